@@ -1,0 +1,78 @@
+"""Measuring and splitting batches of any structure."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_bilevel.errors import SetupError
+
+
+class Part(NamedTuple):
+    """A piece of one level's data, and its share of that level's loss."""
+
+    batch: Any
+    weight: float
+
+
+def pair_up(batch: Any) -> tuple[Any, Any]:
+    """Return the upper and the lower batch. Anything but a pair feeds both levels."""
+    if isinstance(batch, Mapping) and batch.keys() == {"upper", "lower"}:
+        return batch["upper"], batch["lower"]
+    return batch, batch
+
+
+def count_rows(batch: Any) -> int | None:
+    """The number of samples in a batch: the length of its first tensor that has one."""
+    return next((len(tensor) for tensor in _tensors(batch) if tensor.ndim), None)
+
+
+def split(batch: Any, pieces: int) -> list[Part]:
+    """Cut a batch along its first axis into at most `pieces` micro-batches."""
+    if pieces == 1 or batch is None:
+        return [Part(batch, 1.0)]
+    rows = count_rows(batch)
+    if not rows:
+        raise SetupError(
+            f"`micro_batches={pieces}` cannot split a batch of type {type(batch).__name__} with no "
+            "rows of tensors. Yield tensors, or tuples, lists or dicts of them, or leave the option out."
+        )
+    pieces = min(pieces, rows)
+    edges = [rows * piece // pieces for piece in range(pieces + 1)]
+    return [Part(_take(batch, rows, slice(start, stop)), (stop - start) / rows) for start, stop in pairwise(edges)]
+
+
+def weigh(batches: Sequence[Any]) -> list[Part]:
+    """Weigh batches by their sizes, so that a mean over each adds up to the mean over all."""
+    sizes = [count_rows(batch) or 1 for batch in batches]
+    total = sum(sizes)
+    return [Part(batch, size / total) for batch, size in zip(batches, sizes, strict=True)]
+
+
+def _tensors(batch: Any) -> Iterator[Tensor]:
+    if isinstance(batch, Tensor):
+        yield batch
+    elif isinstance(batch, Mapping | list | tuple):
+        for item in batch.values() if isinstance(batch, Mapping) else batch:
+            yield from _tensors(item)
+    elif hasattr(batch, "__dataclass_fields__"):
+        yield from _tensors(vars(batch))
+
+
+def _take(batch: Any, rows: int, span: slice) -> Any:
+    """Slice whatever has one entry for each row, and keep the rest whole."""
+    kind: Any = type(batch)
+    if torch.is_tensor(batch):
+        return batch[span] if batch.ndim and len(batch) == rows else batch
+    if isinstance(batch, Mapping):
+        return kind({key: _take(item, rows, span) for key, item in batch.items()})
+    if isinstance(batch, list | tuple):
+        if len(batch) == rows and next(_tensors(batch), None) is None:
+            return batch[span]
+        items = [_take(item, rows, span) for item in batch]
+        return kind(*items) if hasattr(batch, "_fields") else kind(items)
+    if hasattr(batch, "__dataclass_fields__"):
+        return kind(**_take(vars(batch), rows, span))
+    return batch

@@ -1,0 +1,78 @@
+"""Publishes the `bilevel/` figures to the callbacks, the progress bar and the loggers."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from lightning_bilevel.solvers.base import PhasedState
+
+_IN_PROGRESS_BAR = ("bilevel/phase", "bilevel/feasibility", "bilevel/upper_loss")
+_LAYOUT = {
+    "bilevel": {
+        "feasibility and tolerance": ["Multiline", ["bilevel/feasibility", "bilevel/tolerance"]],
+        "phase (1 is TMG, 2 is FRG)": ["Multiline", ["bilevel/phase"]],
+        "upper loss": ["Multiline", ["bilevel/upper_loss"]],
+    }
+}
+
+
+class MetricsCallback(Callback):
+    """Keeps `trainer.callback_metrics` fresh at every step, so that any name can be monitored.
+
+    It writes to the Trainer's dictionaries and loggers directly, since six calls of `self.log` cost
+    several times a whole step on a small problem. Loggers get every `log_every_n_steps`-th step, the
+    first, the last, and both sides of each switch.
+    """
+
+    def __init__(self) -> None:
+        self._unwritten: tuple[dict[str, float], int] | None = None
+        self._switches: float | None = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._unwritten, self._switches = None, None
+        self._publish(trainer, pl_module)  # After a resume, a monitor may look before the next step.
+        if trainer.is_global_zero and isinstance(pl_module.solver_state, PhasedState):
+            for logger in trainer.loggers:
+                if isinstance(logger, TensorBoardLogger):
+                    logger.experiment.add_custom_scalars(_LAYOUT)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        metrics = self._publish(trainer, pl_module)
+        switches = metrics.get("bilevel/switches", 0.0)
+        eventful = switches != self._switches
+        self._switches = switches
+        if eventful:
+            self._write(trainer)
+        self._unwritten = (metrics, trainer.global_step - 1)
+        every = trainer.log_every_n_steps
+        if eventful or (every and trainer.global_step % every == 0):
+            self._write(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._write(trainer)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self._write(trainer)
+
+    def _publish(self, trainer: Trainer, module: Any) -> dict[str, float]:
+        metrics = {f"bilevel/{name}": number for name, number in module._run.figures.items()}
+        state = module.solver_state
+        if isinstance(state, PhasedState):
+            metrics["bilevel/phase"] = float(state.phase)
+            metrics["bilevel/tolerance"] = state.tolerance
+            metrics["bilevel/switches"] = float(len(state.switches))
+        tensors = torch.tensor(list(metrics.values()), dtype=module._run.problem.y.dtype).unbind()
+        published = dict(zip(metrics, tensors, strict=True))
+        trainer.callback_metrics.update(published)
+        trainer.logged_metrics.update(published)
+        trainer.progress_bar_metrics.update({name: metrics[name] for name in _IN_PROGRESS_BAR if name in metrics})
+        return metrics
+
+    def _write(self, trainer: Trainer) -> None:
+        if self._unwritten is not None and trainer.is_global_zero:
+            metrics, step = self._unwritten
+            for logger in trainer.loggers:
+                logger.log_metrics(metrics, step=step)
+        self._unwritten = None

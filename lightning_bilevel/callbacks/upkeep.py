@@ -1,0 +1,110 @@
+"""Keeps those promises of the Trainer that manual optimisation would break in silence."""
+
+import warnings
+from collections.abc import Mapping, Sized
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from lightning_bilevel.errors import SetupError
+from lightning_bilevel.optimizer import SolverOptimizer
+
+_LOADERS = 'Pass {"upper": loader, "lower": loader}, or one loader for both levels.'
+
+
+class UpkeepCallback(Callback):
+    """Checks the loaders, tells the solver how long the run is, and makes checkpoints behave."""
+
+    def __init__(self) -> None:
+        self._epoch_began_at = 0
+        self._empty_epochs = 0
+        self._timed_savers: list[Any] = []
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._empty_epochs = 0
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if [type(optimizer) for optimizer in trainer.optimizers] != [SolverOptimizer]:
+            raise SetupError(
+                f"{type(pl_module).__name__} overrides `configure_optimizers`, so its solver cannot run. Remove "
+                "it, and pass torch optimisers as in `AdaptiveTPHSD(lower_optimizer=..., upper_optimizer=...)`."
+            )
+        upper = _check_loaders(trainer.train_dataloader)
+        run = pl_module._run
+        steps = trainer.estimated_stepping_batches
+        run.horizon = int(steps) if 0 < steps < float("inf") else None
+        run.problem.upper_samples = count_samples(upper)
+        self._timed_savers = [saver for saver in trainer.checkpoint_callbacks if "timedelta" in saver.state_key]
+        # It speaks of a "pre-optimization state" that no one wants here.
+        warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._epoch_began_at = trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        for saver in self._timed_savers:
+            saver.on_train_batch_end(trainer, _AsAutomatic(pl_module), outputs, batch, batch_idx)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # One empty epoch is normal when a run resumes at the end of an epoch.
+        self._empty_epochs = self._empty_epochs + 1 if trainer.global_step == self._epoch_began_at else 0
+        if self._empty_epochs > 1 or (self._empty_epochs and trainer.global_step == 0):
+            raise SetupError(
+                f"A training loader is empty: epoch {trainer.current_epoch} had no batch. Check its dataset, and "
+                "pass a loader that can be iterated again rather than a generator."
+            )
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        """`last.ckpt` would otherwise be as old as the latest periodic checkpoint."""
+        for saver in trainer.checkpoint_callbacks:
+            if isinstance(saver, ModelCheckpoint) and saver.save_last is True and saver.last_model_path:
+                trainer.save_checkpoint(saver.last_model_path, weights_only=saver.save_weights_only)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.num_training_batches == 0 and trainer.limit_train_batches != 0:
+            _check_loaders(trainer.train_dataloader)
+
+
+class _AsAutomatic:
+    """The module as ModelCheckpoint must see it: under manual optimisation it ignores `train_time_interval`."""
+
+    automatic_optimization = True
+
+    def __init__(self, module: Any) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._module, name)
+
+
+def count_samples(loader: Any) -> int | None:
+    """The size of the upper dataset behind a loader, if the loader tells."""
+    if hasattr(loader, "upper_samples"):
+        return int(loader.upper_samples)
+    try:
+        return len(loader.dataset)
+    except (AttributeError, TypeError):
+        return None
+
+
+def _check_loaders(loaders: Any) -> Any:
+    """Refuse loaders that cannot be paired or are empty, and return the upper one."""
+    if isinstance(loaders, list | tuple):
+        raise SetupError(f"`train_dataloaders` got a list of {len(loaders)}, which names no level. {_LOADERS}")
+    if isinstance(loaders, Mapping) and loaders.keys() != {"upper", "lower"}:
+        raise SetupError(f"`train_dataloaders` got the keys {list(loaders)}. {_LOADERS}")
+    named = loaders if isinstance(loaders, Mapping) else {"training": loaders}
+    for name, loader in named.items():
+        if loader is None or _is_empty(loader):
+            raise SetupError(
+                f"The {name} loader is empty. Check its dataset, and that `drop_last` does not drop its only batch."
+            )
+    return named.get("upper", loaders)
+
+
+def _is_empty(loader: Any) -> bool:
+    try:
+        return isinstance(loader, Sized) and len(loader) == 0
+    except (TypeError, NotImplementedError):
+        return False

@@ -1,0 +1,207 @@
+"""Whether a point solves its bilevel problem, measured without forming a matrix."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import torch
+from lightning.pytorch.utilities import move_data_to_device
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+
+from lightning_bilevel.batches import Part, count_rows, split, weigh
+from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
+from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.spectrum import lanczos
+from lightning_bilevel.derivatives.stationarity import Constraint
+from lightning_bilevel.errors import SetupError, check_count, check_number
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Three figures for one point, and what they mean. `print` it.
+
+    Attributes:
+        feasibility: ‖∇_y g‖.
+        stationarity: The least ‖d + Jλ‖ over λ and over the subgradients d found nearby.
+        min_curvature: The least eigenvalue of ∇²_yy g.
+        upper_gradient_norm: ‖d‖, which `stationarity` is judged against.
+        feasible: Whether y is a stationary point of the lower loss.
+        stationary: Whether no feasible move lowers the upper loss, to first order.
+        lower_minimum: Whether the lower loss curves downwards in no direction of y.
+        stationarity_converged: If False, `stationarity` is only an upper bound.
+        curvature_converged: If False, `min_curvature` is only an upper bound.
+        data: What the figures were measured on.
+    """
+
+    feasibility: float
+    stationarity: float
+    min_curvature: float
+    upper_gradient_norm: float
+    feasible: bool
+    stationary: bool
+    lower_minimum: bool
+    stationarity_converged: bool
+    curvature_converged: bool
+    data: str
+
+    @property
+    def solved(self) -> bool:
+        """Whether the point is shown to be feasible, stationary, and at no saddle or maximum of g."""
+        return self.feasible and self.stationary and self.lower_minimum and self.curvature_converged
+
+    @property
+    def verdict(self) -> str:
+        """The findings in plain words."""
+        if self.solved:
+            return "Solved: the point is feasible and stationary, and y is at a minimum of the lower loss."
+        faults, doubts = [], []
+        if not self.feasible:
+            faults.append("The point is not feasible: the lower loss still has a slope in y.")
+        if not self.lower_minimum:
+            where = "y is at a saddle or a maximum of" if self.feasible else "y is near a saddle or a maximum of"
+            faults.append(f"The curvature is negative: {where} the lower loss.")
+        if not self.stationary and self.stationarity_converged:
+            faults.append("The point is not stationary: the upper loss can still fall.")
+        elif not self.stationary:
+            doubts.append("The iteration for stationarity has not converged, so that figure is an upper bound.")
+        if not self.curvature_converged:
+            doubts.append("The iteration for curvature has not converged, so that figure is an upper bound.")
+        return " ".join(["Not solved." if faults else "Undecided.", *faults, *doubts])
+
+    def figures(self) -> str:
+        """The three figures, one a line."""
+        bound = {True: "", False: "at most "}
+        return (
+            f"  feasibility    {self.feasibility:.3g}\n"
+            f"  stationarity   {bound[self.stationarity_converged]}{self.stationarity:.3g}"
+            f" (the upper gradient's norm is {self.upper_gradient_norm:.3g})\n"
+            f"  min_curvature  {bound[self.curvature_converged]}{self.min_curvature:.3g}"
+        )
+
+    def __str__(self) -> str:
+        return f"Certificate, on {self.data}:\n{self.figures()}\n{self.verdict}"
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The arguments of `certify` that turn figures into a verdict."""
+
+    feasibility_tolerance: float = 1e-4
+    stationarity_tolerance: float = 1e-2
+    negligible: float = 1e-6
+    curvature_tolerance: float = 1e-4
+    kink_radius: float = 1e-3
+
+
+def certify(
+    module: Any,
+    upper: Iterable[Any] | None = None,
+    lower: Iterable[Any] | None = None,
+    *,
+    max_batches: int | None = None,
+    max_iterations: int = 200,
+    feasibility_tolerance: float = Thresholds.feasibility_tolerance,
+    stationarity_tolerance: float = Thresholds.stationarity_tolerance,
+    negligible: float = Thresholds.negligible,
+    curvature_tolerance: float = Thresholds.curvature_tolerance,
+    kink_radius: float = Thresholds.kink_radius,
+) -> Certificate:
+    """Measure whether a module's parameters solve its problem. It needs no Trainer and changes nothing.
+
+    Each loss is averaged over its batches, weighted by their sizes, in the module's present train or
+    eval mode and with dropout's masks fixed. The batches are held in memory.
+
+    Args:
+        module: A `BilevelLightningModule`.
+        upper: Batches for the upper loss, or None for a loss without data.
+        lower: Batches for the lower loss, or None for a loss without data.
+        max_batches: Use only the first so many batches of each level.
+        max_iterations: The budget of each iteration. One costs a Hessian product or two over all batches.
+        feasibility_tolerance: Feasible means that ‖∇_y g‖ is at most this times ‖J‖.
+        stationarity_tolerance: Stationary means that `stationarity` is at most this times ‖d‖,
+        negligible: or that it is at most this.
+        curvature_tolerance: A curvature counts as negative below minus this times ‖H‖.
+        kink_radius: How far each parameter may move in the search for other subgradients.
+    """
+    given = (feasibility_tolerance, stationarity_tolerance, negligible, curvature_tolerance, kink_radius)
+    names = Thresholds.__dataclass_fields__
+    thresholds = Thresholds(*(check_number(n, value, at_least=0) for n, value in zip(names, given, strict=True)))
+    check_count("max_iterations", max_iterations)
+    if max_batches is not None:
+        check_count("max_batches", max_batches)
+    with torch.inference_mode(False), torch.autocast(module.device.type, enabled=False):
+        problem = Problem(module)
+        upper_parts = _parts(upper, "upper", problem, max_batches)
+        lower_parts = upper_parts if lower is upper else _parts(lower, "lower", problem, max_batches)
+        parts: dict[Level, list[Part]] = {"upper": upper_parts, "lower": lower_parts}
+        rows = [sum(count_rows(part.batch) or 0 for part in level) for level in parts.values()]
+        data = f"{rows[0]} upper and {rows[1]} lower samples" if any(rows) else "the whole problem"
+        if max_batches is not None and any(rows):
+            data = f"a sample of {data}"
+        return examine(Oracle(problem, parts), data, max_iterations, thresholds)
+
+
+def examine(
+    oracle: Oracle, data: str, iterations: int, thresholds: Thresholds, multiplier: Tensor | None = None
+) -> Certificate:
+    """The certificate of the oracle's point, with `multiplier` as the first guess of λ."""
+    with _finite(), oracle._session(observe=False):
+        d = oracle.upper()
+        constraint = Constraint(oracle)
+        start = oracle.normal(oracle.y, "certificate")
+        # A tighter residual than rounding allows would never be reached.
+        precision = 1e-7 if start.dtype == torch.float64 else 1e-4
+        spectrum = lanczos(lambda w: constraint.product(w).y, start, iterations, precision)
+        gradient = torch.cat([d.x, d.y])
+        feasibility, size = oracle.read(constraint.lower.feasibility, gradient.norm())
+        jacobian = max(spectrum.norm, constraint.norm(start, min(iterations // 4, 5)))
+        enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
+        stationarity, converged = constraint.stationarity(
+            gradient, multiplier, iterations, thresholds.kink_radius, enough
+        )
+    return Certificate(
+        feasibility=feasibility,
+        stationarity=stationarity,
+        min_curvature=spectrum.least,
+        upper_gradient_norm=size,
+        feasible=feasibility <= thresholds.feasibility_tolerance * jacobian,
+        stationary=stationarity <= enough,
+        lower_minimum=spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm,
+        stationarity_converged=converged,
+        curvature_converged=spectrum.converged and math.isfinite(spectrum.least),
+        data=data,
+    )
+
+
+@contextmanager
+def _finite() -> Iterator[None]:
+    try:
+        yield
+    except NonFinite as failure:
+        raise SetupError(f"This point cannot be certified: {failure}, which is not finite.") from None
+
+
+def _parts(batches: Iterable[Any] | None, level: str, problem: Problem, limit: int | None) -> list[Part]:
+    if batches is None:
+        return [Part(None, 1.0)]
+    if isinstance(batches, Tensor | dict) or not isinstance(batches, Iterable):
+        raise SetupError(f"`{level}` got {type(batches).__name__}. Pass an iterable of batches: a loader or `[batch]`.")
+
+    def adopt(tensor: Tensor) -> Tensor:
+        tensor = tensor.clone() if tensor.is_inference() else tensor
+        widen = tensor.is_floating_point() and problem.y.dtype == torch.float64  # As precision="64-true" does.
+        return tensor.double() if widen else tensor
+
+    with torch.random.fork_rng(devices=[]):  # Starting a DataLoader draws a random number.
+        taken = [apply_to_collection(batch, Tensor, adopt, allow_frozen=True) for batch in islice(batches, limit)]
+    if not taken:
+        raise SetupError(f"`{level}` gave no batch. Pass at least one, or None for a loss without data.")
+    return [
+        Part(piece.batch, whole.weight * piece.weight)
+        for whole in weigh(taken)
+        for piece in split(move_data_to_device(whole.batch, problem.y.device), problem.module.micro_batches)
+    ]

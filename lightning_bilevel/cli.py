@@ -1,0 +1,160 @@
+"""The `lightning-bilevel` command."""
+
+import json
+import os
+import pickle
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from lightning_bilevel.callbacks.final_checkpoint import FinalCheckpoint
+from lightning_bilevel.commands import BilevelTrainer
+from lightning_bilevel.config_files import inline_if_encoded
+from lightning_bilevel.errors import BilevelError, SetupError
+from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.run import check_format
+
+
+class BilevelCLI(LightningCLI):
+    """LightningCLI, where a checkpoint's settings are defaults that a config or an option overrides."""
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {**LightningCLI.subcommands(), **BilevelTrainer.COMMANDS}
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        words = [inline_if_encoded(word) for word in (sys.argv[1:] if args is None else args)]
+        command = next((index + 1 for index, word in enumerate(words) if word in self.subcommands()), 0)
+
+        def parse(defaults: Mapping[str, Any]) -> Any:
+            options = [f"--{key}={json.dumps(value)}" for key, value in defaults.items()]
+            self.config = parser.parse_args([*words[:command], *options, *words[command:]])
+            return self.config[self.config.subcommand]
+
+        path = _option(words, "--ckpt_path") or parse({}).get("ckpt_path")
+        if path and str(path) not in ("best", "last", "hpc") and "://" not in str(path):
+            checkpoint = _read_checkpoint(str(path))
+            saved = _saved_settings(checkpoint)
+            # The first pass finds the classes, and with them the settings that they accept.
+            chosen = parse(
+                {
+                    key: {"class_path": kind}
+                    for key, (kind, _) in saved.items()
+                    if kind and not _option(words, f"--{key}")
+                }
+            )
+            parse(dict(_accepted(saved, chosen)))
+        elif _option(words, "--ckpt_path"):
+            parse({})
+        # LightningCLI would now lay the checkpoint's settings over the user's, if it saw the path.
+        options = self.config[self.config.subcommand]
+        self._ckpt_path = options.get("ckpt_path")
+        if self._ckpt_path:
+            options["ckpt_path"] = None
+
+    def before_instantiate_classes(self) -> None:
+        if self._ckpt_path:
+            self.config[self.config.subcommand]["ckpt_path"] = self._ckpt_path
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            raise SetupError(str(_expected(error) or error)) from error
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        trainer = super().instantiate_trainer(**kwargs)
+        trainer.callbacks.append(FinalCheckpoint())  # type: ignore[attr-defined]
+        return trainer
+
+
+def main(args: list[str] | None = None) -> None:
+    """Run the command line. A user's mistake ends in a message and exit status 1, without a traceback."""
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    try:
+        BilevelCLI(
+            BilevelLightningModule,
+            subclass_mode_model=True,
+            trainer_class=BilevelTrainer,
+            auto_configure_optimizers=False,
+            save_config_kwargs={"overwrite": True},
+            parser_kwargs={"prog": "lightning-bilevel", "description": "Bilevel optimisation with PyTorch Lightning."},
+            args=args,
+        )
+    except Exception as error:
+        if (message := _expected(error)) is None:
+            raise
+        sys.exit(f"lightning-bilevel: error: {message}")
+
+
+def _expected(error: BaseException | None) -> str | None:
+    """The message of a user's mistake, however it is wrapped. A bug keeps its traceback."""
+    while error is not None:
+        if isinstance(error, BilevelError | MisconfigurationException):
+            return str(error)
+        if isinstance(error, OSError) and error.filename:
+            return f"{error.strerror}: {error.filename}"
+        if isinstance(error, RuntimeError) and str(error).startswith("Error(s) in loading state_dict"):
+            return f"The checkpoint does not fit the model. {error}"
+        if isinstance(error, torch.multiprocessing.ProcessRaisedException):
+            ours = re.findall(r"^lightning_bilevel\.[\w.]+Error: (.*)", str(error), re.MULTILINE)
+            return ours[-1] if ours else None
+        error = error.__cause__
+    return None
+
+
+def _option(words: list[str], name: str) -> str | None:
+    """The last value of an option on the command line."""
+    values = [
+        word.partition("=")[2] if "=" in word else following
+        for word, following in zip(words, [*words[1:], ""], strict=False)
+        if word.partition("=")[0] == name
+    ]
+    return values[-1] if values and values[-1] != "null" else None
+
+
+def _read_checkpoint(path: str) -> dict[str, Any]:
+    try:
+        checkpoint = torch.load(path, map_location="meta", weights_only=True)
+    except OSError as error:
+        raise SetupError(f"`--ckpt_path` got {path}, which cannot be read: {error.strerror}.") from error
+    except (RuntimeError, EOFError, KeyError, IndexError, ValueError, pickle.UnpicklingError) as error:
+        raise SetupError(f"`--ckpt_path` got {path}, which is damaged or not a weights-only checkpoint.") from error
+    if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
+        raise SetupError(f"`--ckpt_path` got {path}, which is not a Lightning checkpoint: it has no `state_dict`.")
+    if "bilevel" in checkpoint:
+        check_format(checkpoint["bilevel"])
+    return checkpoint
+
+
+def _saved_settings(checkpoint: Mapping[str, Any]) -> dict[str, tuple[str | None, dict[str, Any]]]:
+    """For the model and the data: the class, if the CLI saved the checkpoint, and its arguments."""
+    model = dict(checkpoint.get("hyper_parameters", {}))
+    data = dict(checkpoint.get("datamodule_hyper_parameters", {}))
+    ours = checkpoint.get("bilevel", {})
+    if "solver" in ours and model.get("solver") is None:
+        model["solver"] = ours["solver"]
+    model.update(ours.get("options", {}))
+    return {"model": (model.pop("_class_path", None), model), "data": (data.pop("_class_path", None), data)}
+
+
+def _accepted(saved: Mapping[str, tuple[str | None, dict[str, Any]]], chosen: Any) -> Iterator[tuple[str, Any]]:
+    for key, (kind, settings) in saved.items():
+        if (spec := chosen.get(key)) and kind in (None, spec["class_path"]):
+            known = spec.get("init_args", {})
+            usable = {name: value for name, value in settings.items() if name in known and _is_config(value)}
+            yield key, {"class_path": spec["class_path"], "init_args": usable}
+
+
+def _is_config(value: Any) -> bool:
+    try:
+        return '"unsaved":' not in json.dumps(value)
+    except TypeError:
+        return False

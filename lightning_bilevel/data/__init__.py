@@ -1,0 +1,6 @@
+"""DataModules that pair an upper and a lower dataset."""
+
+from lightning_bilevel.data.cifar10 import CIFAR10DataModule
+from lightning_bilevel.data.paired import BilevelDataModule
+
+__all__ = ["BilevelDataModule", "CIFAR10DataModule"]

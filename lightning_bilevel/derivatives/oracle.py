@@ -1,0 +1,319 @@
+"""All that a solver can ask of a problem during one step."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from lightning_bilevel.batches import Part
+from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.passes import Gradients, Passes, Precision
+from lightning_bilevel.derivatives.problem import Problem, ProductChoice
+from lightning_bilevel.derivatives.products import choose_product
+
+
+class NonFinite(ArithmeticError):
+    """A loss or a derivative is NaN or infinite. The message says which."""
+
+
+class Overflow(Exception):
+    """A scaled gradient overflowed float16: the step is dropped and the loss scale lowered."""
+
+
+class UpperGradient(NamedTuple):
+    """The upper loss f, and its subgradient d for x and for y."""
+
+    value: Tensor
+    x: Tensor
+    y: Tensor
+
+
+@dataclass
+class LowerGradient:
+    """The lower loss g and its gradient at one point. `Oracle.product` differentiates it again."""
+
+    point: Pair
+    value: Tensor
+    y: Tensor
+    """v = ∇_y g, clipped if the module asks for that."""
+    feasibility: Tensor
+    """‖v‖ before clipping."""
+    _x: Tensor | None = field(repr=False)
+    _exact: bool = field(repr=False)
+    _base: list[Tensor] | None = field(repr=False)
+    """The full-precision gradient that a finite difference starts from."""
+
+    @property
+    def x(self) -> Tensor:
+        """∇_x g."""
+        if self._x is None:
+            raise AttributeError("Pass `wrt_x=True` to `Oracle.lower` for the gradient in x.")
+        return self._x
+
+
+class Oracle:
+    """Gradients and Hessian products on one step's batches, as flat vectors.
+
+    Results are averaged over micro-batches and processes, and every pass replays the same dropout.
+    Never change a vector in place: neither one that you pass in nor one that you get back.
+
+    Attributes:
+        x: The upper parameters at the start of the step.
+        y: The lower parameters at the start of the step.
+        clock: The Trainer's `global_step` before this step.
+        horizon: The `global_step` at which the run will end, if that is known.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        parts: dict[Level, list[Part]],
+        *,
+        clock: int = 0,
+        horizon: int | None = None,
+        precision: Precision | None = None,
+    ) -> None:
+        if not problem.surveys:
+            problem.survey(parts)
+        self.problem = problem
+        self.clock = clock
+        self.horizon = horizon
+        self._passes = Passes(problem, parts, clock, precision or Precision())
+        self.origin = self._passes.origin
+        self.x, self.y = self.origin
+        self._graph: tuple[LowerGradient, Gradients, bool] | None = None
+        self._unchecked: list[tuple[str, Tensor]] = []
+        self._at_origin: dict[str, Tensor] = {}
+        self._healthy = True
+
+    def upper(self, at: Pair | None = None) -> UpperGradient:
+        """The upper loss and its subgradient, at the start of the step unless `at` is given."""
+        point = self._visit(at)
+        value, x, y = self._gradient("upper", point, wrt_x=True)
+        norm = Pair(x, y).norm()
+        self._note("upper", point, value, norm)
+        return UpperGradient(value, self._clipped(x, norm), self._clipped(y, norm))
+
+    def lower(
+        self, at: Pair | None = None, *, wrt_x: bool = False, products: bool = False, precise: bool = False
+    ) -> LowerGradient:
+        """The lower loss and its gradient, at the start of the step unless `at` is given.
+
+        Args:
+            at: The point.
+            wrt_x: Also compute the gradient in x.
+            products: Prepare for `product`, which otherwise repeats this pass. The preparation lasts
+                until the next pass, so ask for `upper` first.
+            precise: Prefer double backward for the products, even where a difference is accurate.
+        """
+        exact = False
+        if products:
+            choice = self._choice()
+            exact = choice.method == "exact" or (precise and choice.has_exact)
+        return self._lower(self._visit(at), wrt_x, products, exact)
+
+    def product(self, lower: LowerGradient, w: Tensor) -> Pair:
+        """Jw = (∇²_xy g · w, Hw), at the point of `lower`."""
+        return Pair(*self._second(lower, None, w))
+
+    def transposed_product(self, lower: LowerGradient, s: Pair) -> Tensor:
+        """Jᵀs, the change of v along s, at the point of `lower`."""
+        return self._second(lower, s.x, s.y)[-1]
+
+    def read(self, *scalars: Tensor) -> list[float]:
+        """Bring scalars to the host, in one synchronisation. Branch on nothing else.
+
+        Raises:
+            NonFinite: If anything computed since the last call is not finite.
+        """
+        names = [name for name, _ in self._unchecked]
+        tensors = [*scalars, *(scalar for _, scalar in self._unchecked)]
+        self._unchecked = []
+        numbers: list[float] = torch.stack(tensors).tolist() if tensors else []
+        for name, number in zip(names, numbers[len(scalars) :], strict=True):
+            if not math.isfinite(number):
+                scale = self._passes.precision.loss_scale
+                if scale is not None and not name.startswith("`") and scale.item() > 2**-10:
+                    raise Overflow
+                self._healthy = False
+                raise NonFinite(f"{name} is {number}")
+        return numbers[: len(scalars)]
+
+    def normal(self, like: Tensor, name: str) -> Tensor:
+        """A random vector that depends only on the run's seed, the step and `name`."""
+        return randomness.normal(like, self.problem.seed, self.clock, name)
+
+    def optimizer_step(self, level: Level, optimizer: torch.optim.Optimizer, gradient: Tensor) -> Tensor:
+        """Where a torch optimiser over one level's parameters moves them, given `gradient`."""
+        block = self.problem.x if level == "upper" else self.problem.y
+        self._passes.place(self._visit(None))
+        self._passes.forget(level)
+        try:
+            for parameter, piece in zip(block.parameters, block.unflatten(gradient), strict=True):
+                parameter.grad = torch.empty_like(parameter).copy_(piece)
+            optimizer.step()
+        finally:
+            for parameter in block.parameters:
+                parameter.grad = None
+        return block.read()
+
+    @contextmanager
+    def _session(self, *, observe: bool = True) -> Iterator[None]:
+        """Leave the parameters and buffers as they were, unless `_commit` has moved them on."""
+        passes = self._passes
+        if not observe:
+            passes.unseen.clear()
+        try:
+            with torch.enable_grad(), randomness.preserved(self.problem.generators):
+                yield
+        finally:
+            self._graph = None
+            passes.place(passes.origin)
+            if passes.ledger:
+                passes.ledger.rewind()
+
+    def _commit(self, point: Pair) -> dict[str, float]:
+        """Move to `point` if all is finite, and return both losses and ‖v‖ at the origin."""
+        if "feasibility" not in self._at_origin and self._healthy:
+            self.lower()
+        if "upper" in self._passes.unseen and self._healthy:
+            (value,) = self._mean("upper", self._visit(None), lambda loss: [self._flat(loss)], [1])
+            self._note("upper", self.origin, value[0], None)
+        self._unchecked.append(("the next point", point.x.sum() + point.y.sum()))
+        figures = dict(zip(self._at_origin, self.read(*self._at_origin.values()), strict=True))
+        passes = self._passes
+        passes.origin = point
+        if passes.ledger and all(map(math.isfinite, figures.values())):
+            passes.ledger.commit(self.problem.ranks, self.y)
+            passes.ledger = None
+        return figures
+
+    def _visit(self, at: Pair | None) -> Pair:
+        self._graph = None  # It would hold memory, and a shift would invalidate it.
+        return self.origin if at is None else at
+
+    def _choice(self) -> ProductChoice:
+        choice = self.problem.choice
+        if choice is None or (choice.next_check is not None and self.clock >= choice.next_check):
+            choice = self.problem.choice = choose_product(self)
+        return choice
+
+    def _lower(self, point: Pair, wrt_x: bool, products: bool, exact: bool) -> LowerGradient:
+        differencing = products and not exact
+        keep_graph = exact and len(self._passes.parts["lower"]) == 1
+        kept: list[Gradients] | None = [] if keep_graph else None
+        with_x = wrt_x or differencing
+        value, *raw = self._gradient("lower", point, with_x, autocast=not differencing, keep=kept)
+        v = raw[-1]
+        if self.problem.tilt is not None:
+            value, v = value + self.problem.tilt @ point.y, v + self.problem.tilt
+        norm = vector_norm(v)
+        self._note("lower", point, value, norm)
+        x = None
+        if wrt_x:
+            self._unchecked.append(("the gradient of `lower_loss`", raw[0].sum()))
+            x = self._clipped(raw[0], norm)
+        lower = LowerGradient(point, value, self._clipped(v, norm), norm, x, exact, raw if differencing else None)
+        if kept:
+            self._graph = (lower, kept[0], with_x)
+        return lower
+
+    def _gradient(
+        self, level: Level, point: Pair, wrt_x: bool, *, autocast: bool = True, keep: list[Gradients] | None = None
+    ) -> list[Tensor]:
+        passes = self._passes
+
+        def derive(loss: Tensor) -> list[Tensor]:
+            gradients = passes.differentiate(level, loss, wrt_x, create_graph=keep is not None)
+            if keep is not None:
+                keep.append(gradients)
+            return [self._flat(loss), *passes.flatten(gradients, wrt_x)]
+
+        with nullcontext() if keep is None else passes.twice_differentiable():
+            value, *vectors = self._mean(level, point, derive, [1, *self._sizes(wrt_x)], autocast)
+        return [value[0], *vectors]
+
+    def _second(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:
+        if lower._exact or (lower._base is None and self._choice().method == "exact"):
+            result = self._double_backward(lower, s_x, s_y)
+        else:
+            result = self._difference(lower, s_x, s_y, self._choice().shift)
+        self._unchecked.append(("a Hessian product of `lower_loss`", result[0].sum() + result[-1].sum()))
+        return result
+
+    def _difference(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor, shift: float) -> list[Tensor]:
+        """Both gradients run without autocast, whose rounding would swamp their difference."""
+        x, y = self._visit(lower.point)
+        if lower._base is None:
+            lower._base = self._gradient("lower", lower.point, True, autocast=False)[1:]
+        size, length = (vector_norm(y), vector_norm(s_y)) if s_x is None else (Pair(x, y).norm(), Pair(s_x, s_y).norm())
+        reach = size.add_(1).mul_(shift)
+        t = (reach / length).nan_to_num_(posinf=0.0)
+        shifted = Pair(x if s_x is None else x.addcmul(s_x, t), y.addcmul(s_y, t))
+        _, *ahead = self._gradient("lower", shifted, s_x is None, autocast=False)
+        inverse = length / reach
+        return [(a - b).mul_(inverse) for a, b in zip(ahead, lower._base[-len(ahead) :], strict=True)]
+
+    def _double_backward(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:
+        passes, problem = self._passes, self.problem
+        along_x, wrt_x = s_x is not None, s_x is None
+        length = None
+        if passes.precision.autocast:  # A direction of unit length stays within float16's range.
+            length = vector_norm(s_y) if s_x is None else Pair(s_x, s_y).norm()
+            length = length.clamp_min(torch.finfo(length.dtype).tiny)
+            s_x, s_y = None if s_x is None else s_x / length, s_y / length
+        direction = ([] if s_x is None else problem.x.unflatten(s_x)) + problem.y.unflatten(s_y)
+
+        def again(gradients: Gradients) -> list[Tensor]:
+            return passes.flatten(passes.differentiate_again(gradients[-len(direction) :], direction, wrt_x), wrt_x)
+
+        def afresh(loss: Tensor) -> list[Tensor]:
+            gradients = passes.differentiate("lower", loss, along_x, create_graph=True)
+            if len(passes.parts["lower"]) == 1:
+                self._graph = (lower, gradients, along_x)
+            return again(gradients)
+
+        graph = self._graph
+        with passes.twice_differentiable():
+            if graph is not None and graph[0] is lower and graph[2] >= along_x:
+                result = problem.ranks.mean(lambda: again(graph[1]), self._sizes(wrt_x), self.y)
+            else:
+                del graph
+                result = self._mean("lower", self._visit(lower.point), afresh, self._sizes(wrt_x))
+        return result if length is None else [vector * length for vector in result]
+
+    def _mean(
+        self,
+        level: Level,
+        point: Pair,
+        derive: Callable[[Tensor], list[Tensor]],
+        sizes: list[int],
+        autocast: bool = True,
+    ) -> list[Tensor]:
+        total = self._passes.total
+        return self.problem.ranks.mean(lambda: total(level, point, derive, autocast=autocast), sizes, self.y)
+
+    def _sizes(self, wrt_x: bool) -> list[int]:
+        return [self.problem.x.size, self.problem.y.size] if wrt_x else [self.problem.y.size]
+
+    def _flat(self, loss: Tensor) -> Tensor:
+        return loss.detach().to(self.y.dtype, copy=True).view(1)
+
+    def _clipped(self, vector: Tensor, norm: Tensor) -> Tensor:
+        clip = self.problem.clip
+        return vector if clip is None else vector * (clip / norm).clamp_max(1.0)
+
+    def _note(self, level: Level, point: Pair, value: Tensor, norm: Tensor | None) -> None:
+        self._unchecked.append((f"`{level}_loss`", value))
+        if norm is not None:
+            self._unchecked.append((f"the gradient of `{level}_loss`", norm))
+        if self._passes.is_origin(point):
+            self._at_origin.setdefault(f"{level}_loss", value)
+            if level == "lower" and norm is not None:
+                self._at_origin.setdefault("feasibility", norm)

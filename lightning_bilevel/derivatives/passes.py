@@ -1,0 +1,174 @@
+"""Runs the user's losses so that every pass of one step sees the same function."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from lightning_bilevel.batches import Part, count_rows
+from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.buffers import BufferLedger
+from lightning_bilevel.derivatives.problem import Problem
+from lightning_bilevel.derivatives.randomness import derive_seed
+from lightning_bilevel.derivatives.survey import as_loss, graph_nodes
+
+Gradients = Sequence[Tensor | None]
+
+
+class Precision(NamedTuple):
+    """The Trainer's mixed precision."""
+
+    autocast: torch.dtype | None = None
+    loss_scale: Tensor | None = None
+
+
+class PassFlag:
+    """Tells the module which kind of pass it is in. Call it for a context that sets the kind."""
+
+    def __init__(self) -> None:
+        self.first = True
+        self.rows: int | None = None
+
+    @contextmanager
+    def __call__(self, first: bool, rows: int | None = None) -> Iterator[None]:
+        outer = self.first, self.rows
+        self.first, self.rows = first, rows
+        try:
+            yield
+        finally:
+            self.first, self.rows = outer
+
+
+class Passes:
+    """Moves the parameters to a point, and differentiates a loss there on this process's data."""
+
+    def __init__(self, problem: Problem, parts: dict[Level, list[Part]], clock: int, precision: Precision) -> None:
+        self.problem = problem
+        self.parts = parts
+        self.precision = precision
+        self.origin = Pair(problem.x.read(), problem.y.read())
+        self.ledger = BufferLedger(problem.module, problem.buffer_owners) if problem.buffer_owners else None
+        self.unseen: set[Level] = set(parts)
+        """The levels whose first pass, the one that logs and updates buffers, is still to come."""
+        self._clock = clock
+        self._held: list[Tensor | None] = list(self.origin)
+
+    def place(self, point: Pair) -> None:
+        """Write whichever half of `point` the parameters do not hold already."""
+        for index, block in enumerate((self.problem.x, self.problem.y)):
+            if self._held[index] is not point[index]:
+                self._held[index] = None  # An interrupted write must be written over.
+                block.write(point[index])
+                self._held[index] = point[index]
+
+    def forget(self, level: Level) -> None:
+        """Note that something else is about to write to one level's parameters."""
+        self._held[level == "lower"] = None
+
+    def is_origin(self, point: Pair) -> bool:
+        return point.x is self.origin.x and point.y is self.origin.y
+
+    def total(
+        self, level: Level, point: Pair, derive: Callable[[Tensor], list[Tensor]], *, autocast: bool = True
+    ) -> list[Tensor]:
+        """Add up `derive(loss)` over the micro-batches, with one graph alive at a time."""
+        self.place(point)
+        first = level in self.unseen and self.is_origin(point)
+        if first:
+            self.unseen.remove(level)
+        total: list[Tensor] = []
+        for index, part in enumerate(self.parts[level]):
+            loss = self._forward(level, index, part, first, autocast)
+            # A checkpointed layer runs its forward pass again in here.
+            with self.problem.module._solver_pass(first=False):
+                pieces = derive(loss)
+            del loss
+            if part.weight != 1:
+                pieces = [piece * part.weight for piece in pieces]
+            total = [so_far.add_(piece) for so_far, piece in zip(total, pieces, strict=True)] if total else pieces
+        return total
+
+    def _forward(self, level: Level, index: int, part: Part, first: bool, autocast: bool) -> Tensor:
+        problem = self.problem
+        seed = derive_seed(problem.seed, problem.ranks.rank, self._clock, level, index)
+        for generator in problem.generators:
+            generator.seed(seed)
+        if self.ledger:
+            self.ledger.rewind()
+        dtype = self.precision.autocast if autocast else None
+        # Autocast's cache would serve stale weights after a shift.
+        casting = torch.autocast(problem.y.device.type, dtype, cache_enabled=False) if dtype else nullcontext()
+        rows = (count_rows(part.batch) or 1) if first else None
+        with casting, problem.module._solver_pass(first=first, rows=rows):
+            loss = as_loss(getattr(problem.module, f"{level}_loss")(part.batch), level)
+        if first and self.ledger:
+            self.ledger.keep(level, part.weight)
+        return loss
+
+    def differentiate(self, level: Level, loss: Tensor, wrt_x: bool, create_graph: bool = False) -> Gradients:
+        """The scaled loss's gradient for the parameters of x, if asked for, and then of y."""
+        parameters = self.parameters(wrt_x)
+        if not loss.requires_grad:
+            return [None] * len(parameters)
+        if self.precision.loss_scale is not None:
+            loss = loss.to(self.problem.y.dtype) * self.precision.loss_scale
+        if "reentrant" in self.problem.surveys[level].traits:
+            if create_graph:
+                raise NotImplementedError("a reentrant activation checkpoint has no double backward")
+            return self._accumulate(loss, parameters)
+        return torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=create_graph)
+
+    def differentiate_again(self, gradients: Gradients, direction: Sequence[Tensor], wrt_x: bool) -> Gradients:
+        """The gradient of ⟨gradients, direction⟩."""
+        parameters = self.parameters(wrt_x)
+        live = [(g, d) for g, d in zip(gradients, direction, strict=True) if g is not None and g.requires_grad]
+        if not live:
+            return [None] * len(parameters)
+        outputs = [gradient.to_dense() if gradient.is_sparse else gradient for gradient, _ in live]
+        # `once_differentiable` leaves a node that `autograd.grad` would step around in silence.
+        if "custom" in self.problem.surveys["lower"].traits and any(
+            type(node).__name__ == "Error" for node in graph_nodes(outputs)
+        ):
+            raise NotImplementedError("a custom autograd function is differentiable only once")
+        cotangents = [along.to(gradient.dtype) for gradient, along in live]
+        with self.problem.module._solver_pass(first=False):
+            return torch.autograd.grad(outputs, parameters, cotangents, retain_graph=True, allow_unused=True)
+
+    def flatten(self, gradients: Gradients, wrt_x: bool) -> list[Tensor]:
+        """Unscaled flat vectors without a graph: x's, if asked for, and then y's."""
+        x, y = self.problem.x, self.problem.y
+        cut = len(x.parameters) if wrt_x else 0
+        plain = [g.detach() if g is not None and g.requires_grad else g for g in gradients]
+        flat = [x.flatten(plain[:cut]), y.flatten(plain[cut:])] if wrt_x else [y.flatten(plain)]
+        scale = self.precision.loss_scale
+        return flat if scale is None else [vector / scale for vector in flat]
+
+    def parameters(self, wrt_x: bool) -> list[Tensor]:
+        return self.problem.x.parameters + self.problem.y.parameters if wrt_x else self.problem.y.parameters
+
+    @contextmanager
+    def twice_differentiable(self) -> Iterator[None]:
+        """Swap fused attention and compiled code for forms that have a double backward."""
+        traits = self.problem.surveys["lower"].traits
+        with ExitStack() as stack:
+            if traits & {"attention", "compiled"}:
+                stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+            if "compiled" in traits:
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            yield
+
+    def _accumulate(self, loss: Tensor, parameters: list[Tensor]) -> Gradients:
+        """Differentiate by `backward`, the only way through a reentrant checkpoint."""
+        everything = list(self.problem.module.parameters())
+        saved = [parameter.grad for parameter in everything]
+        try:
+            for parameter in everything:
+                parameter.grad = None
+            loss.backward()
+            return [parameter.grad for parameter in parameters]
+        finally:
+            for parameter, gradient in zip(everything, saved, strict=True):
+                parameter.grad = gradient

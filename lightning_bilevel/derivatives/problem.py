@@ -1,0 +1,111 @@
+"""A module's two losses and two parameter sets, with all that lasts from one step to the next."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_bilevel.batches import Part
+from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.blocks import Level, collect_blocks
+from lightning_bilevel.derivatives.ranks import Ranks
+from lightning_bilevel.derivatives.survey import Survey, norm_buffers, survey_loss
+from lightning_bilevel.errors import SetupError
+
+HessianProduct = Literal["auto", "exact", "finite_difference"]
+
+
+@dataclass
+class ProductChoice:
+    """How Hessian products are computed now, and why."""
+
+    method: Literal["exact", "finite_difference"]
+    reason: str
+    shift: float
+    """The length of a finite difference, over 1 + ‖y‖."""
+    has_exact: bool = False
+    """Whether double backward is allowed and known to work."""
+    next_check: int | None = None
+    """The step at which the choice is checked again."""
+
+
+class Problem:
+    """What a solver may know of a problem before it sees a batch.
+
+    Attributes:
+        x: The upper parameters. `x.size` and `x.zeros()` give the size of a flat vector.
+        y: The lower parameters.
+        upper_samples: How many samples the upper loss is measured on, if that is known.
+    """
+
+    def __init__(
+        self,
+        module: Any,
+        *,
+        seed: int = 0,
+        ranks: Ranks | None = None,
+        hessian_product: HessianProduct = "auto",
+        clip: float | None = None,
+    ) -> None:
+        self.module = module
+        self.x, self.y = collect_blocks(module, module.upper_parameters(), module.lower_parameters())
+        self.seed = seed
+        self.ranks = ranks or Ranks()
+        self.hessian_product = hessian_product
+        self.clip = clip
+        self.upper_samples: int | None = None
+        self.choice: ProductChoice | None = None
+        self.surveys: dict[Level, Survey] = {}
+        self.buffer_owners: dict[str, Level] = {}
+        self.generators = randomness.torch_sources(self.y.device)
+        self.tilt: Tensor | None = None
+        if module.tilt:
+            direction = randomness.normal(self.y.zeros().double(), "tilt")
+            self.tilt = (direction * (module.tilt / direction.norm())).to(self.y.dtype)
+
+    def survey(self, parts: dict[Level, list[Part]]) -> None:
+        """Look at each loss once, and refuse one that cannot work."""
+        surveys: dict[Level, Survey] = {}
+        for level in parts:
+
+            def look(level: Level = level) -> Survey:
+                with self.module._solver_pass(first=False), torch.enable_grad():
+                    return survey_loss(self.module, level, parts[level][0].batch, self.y.device)
+
+            surveys[level] = Survey.union(self.ranks.gather(look))
+        both = Survey.union(surveys.values())
+        self._check_use(surveys["lower"].parameters, both.parameters if "upper" in parts else None)
+        upper_only = both.buffers - surveys["lower"].buffers
+        self.buffer_owners = {
+            name: "upper" if name in upper_only else "lower"
+            for name in sorted(both.buffers | norm_buffers(self.module))
+        }
+        self.generators += [randomness.OTHERS[name] for name in sorted(both.generators)]
+        self.surveys = surveys
+
+    def _check_use(self, in_lower: set[str], in_either: set[str] | None) -> None:
+        names = {id(parameter): name for name, parameter in self.module.named_parameters()}
+        x, y = ([names[id(parameter)] for parameter in block.parameters] for block in (self.x, self.y))
+        if in_lower.isdisjoint(y):
+            raise SetupError(
+                f"`lower_loss` uses none of the lower parameters ({_some(y)}), so there is nothing to "
+                "train. Compute it from them, or correct `lower_parameters`."
+            )
+        unused = [] if in_either is None else [name for name in x if name not in in_either]
+        if len(unused) == len(x):
+            raise SetupError(
+                f"`upper_parameters` returned {_some(x)}, which neither `upper_loss` nor `lower_loss` uses, "
+                "so there is nothing to learn. Use it in a loss, without `.detach()` or `.item()`."
+            )
+        if unused:
+            warnings.warn(
+                f"`upper_parameters` returned {_some(unused)}, which neither loss used on the first batch. "
+                "It will not be learned unless a later batch does.",
+                stacklevel=2,
+            )
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")

@@ -1,0 +1,101 @@
+"""Chooses between double backward and a finite difference for the Hessian products."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from lightning_bilevel.derivatives.blocks import Pair
+from lightning_bilevel.derivatives.problem import ProductChoice
+from lightning_bilevel.errors import SetupError
+
+if TYPE_CHECKING:
+    from lightning_bilevel.derivatives.oracle import Oracle
+
+log = logging.getLogger(__name__)
+
+# Near the square root of each type's rounding error, which balances it against the truncation error.
+_SHIFT = {torch.float32: 1e-4, torch.float64: 1e-7}
+_ACCURATE = {torch.float32: 1e-2, torch.float64: 1e-4}
+
+
+def choose_product(oracle: "Oracle") -> ProductChoice:
+    """Decide for the coming steps, and say so whenever the method changes."""
+    previous = oracle.problem.choice
+    unchecked = list(oracle._unchecked)
+    try:
+        choice = _choose(oracle)
+    finally:
+        oracle._unchecked = unchecked  # A trial that went wrong is a finding here, not a failure.
+    if (previous is None or previous.method != choice.method) and oracle.problem.ranks.rank == 0:
+        log.info("Hessian products: %s (%s).", choice.method.replace("_", " "), choice.reason)
+    return choice
+
+
+def _choose(oracle: "Oracle") -> ProductChoice:
+    problem = oracle.problem
+    dtype = min((p.dtype for p in problem.x.parameters + problem.y.parameters), key=lambda d: d.itemsize)
+    shift = _SHIFT[dtype]
+    if problem.hessian_product == "finite_difference":
+        return ProductChoice("finite_difference", "as asked", shift)
+
+    point = Pair(oracle.x.view(-1), oracle.y.view(-1))  # Not the origin itself, so no pass here logs.
+    # Solvers multiply by vectors like v, and the random half covers a v that is zero or special.
+    v, noise = oracle._lower(point, wrt_x=False, products=False, exact=False).y, oracle.normal(oracle.y, "check")
+    w = (v / v.norm()).nan_to_num(0, 0, 0) + noise / noise.norm()
+
+    def differences(*shifts: float) -> list[list[Tensor]]:
+        lower = oracle._lower(point, wrt_x=False, products=True, exact=False)
+        return [oracle._difference(lower, None, w, length) for length in shifts]
+
+    try:
+        exact = oracle._double_backward(oracle._lower(point, wrt_x=False, products=True, exact=True), None, w)
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        if problem.hessian_product == "exact":
+            differences()  # An error of the loss itself comes out here, as it is.
+            raise SetupError(
+                f"`hessian_product='exact'` needs the double backward of `lower_loss`, which failed: {cause}. "
+                "Pass hessian_product='auto' or 'finite_difference'."
+            ) from error
+        if problem.surveys["lower"].traits & {"kinks", "compiled"}:
+            shift *= 100  # A longer difference spreads the jump at a kink instead of spiking on it.
+        return ProductChoice("finite_difference", f"no double backward: {cause}", shift)
+
+    def take_exact(reason: str) -> ProductChoice:
+        return ProductChoice("exact", reason, shift, has_exact=True)
+
+    traits = problem.surveys["lower"].traits
+    if problem.hessian_product == "exact":
+        return take_exact("as asked")
+    if oracle._passes.precision.autocast:
+        return take_exact("a finite difference would give up mixed precision")
+    if "kinks" in traits:
+        return take_exact("the lower loss has kinks, which a finite difference would straddle")
+
+    (near,) = differences(shift)
+    error_seen = _disagreement(near, exact)
+    # Accuracy can change as the parameters move, so the check returns at ever longer intervals.
+    checked = ProductChoice("finite_difference", "", shift, has_exact=True, next_check=8 * oracle.clock + 8)
+    if error_seen <= _ACCURATE[dtype]:
+        return replace(checked, reason=f"within {error_seen:.0e} of double backward")
+    if not _finite(exact):
+        return replace(checked, reason="double backward is not finite here", has_exact=False)
+    if "custom" in traits and _disagreement(near, differences(shift / 2)[0]) < 0.1 * min(error_seen, 0.1):
+        return replace(checked, reason="a custom function has a wrong double backward", has_exact=False)
+    return take_exact(f"a finite difference was off by {error_seen:.0e}")
+
+
+def _finite(product: list[Tensor]) -> bool:
+    return math.isfinite(sum(part.sum() for part in product))
+
+
+def _disagreement(first: list[Tensor], second: list[Tensor]) -> float:
+    """The larger of the relative differences in x and in y, whose scales are unrelated."""
+    if not (_finite(first) and _finite(second)):
+        return math.inf
+    ratios = [(a - b).norm() / torch.maximum(a.norm(), b.norm()) for a, b in zip(first, second, strict=True)]
+    return float(torch.stack(ratios).nan_to_num().max())

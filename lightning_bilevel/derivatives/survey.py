@@ -1,0 +1,123 @@
+"""One look at each loss before the first step: is it usable, and what does it need?"""
+
+import pickle
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
+
+from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.errors import SetupError
+
+# Autograd nodes by what they mean for a Hessian product. A finite difference that straddles a kink
+# is off by the jump over the shift, and one check at one point would seldom meet that.
+_TRAITS = {
+    "kinks": re.compile(
+        r"(Relu|LeakyRelu|Prelu|Rrelu|Threshold|Hard|Abs|Clamp|Max|Min|Amax|Amin|AdaptiveMax|Topk|Sort|Median)"
+    ),
+    "attention": re.compile(r"ScaledDotProduct"),
+    "compiled": re.compile(r"CompiledFunction"),
+    "reentrant": re.compile(r"CheckpointFunction"),
+}
+
+
+@dataclass
+class Survey:
+    """What one loss does, as seen on one batch."""
+
+    traits: set[str] = field(default_factory=set)
+    """Keys of `_TRAITS`, and "custom" for a hand-written backward pass."""
+    parameters: set[str] = field(default_factory=set)
+    buffers: set[str] = field(default_factory=set)
+    """The buffers that a pass changes."""
+    generators: set[str] = field(default_factory=set)
+    """The random generators besides torch's that a pass draws from."""
+
+    @classmethod
+    def union(cls, surveys: Iterable["Survey"]) -> "Survey":
+        merged = cls()
+        for survey in surveys:
+            for name, found in vars(survey).items():
+                getattr(merged, name).update(found)
+        return merged
+
+
+def as_loss(value: Any, level: Level) -> Tensor:
+    """Check that a loss is a scalar tensor."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        return value if value.ndim == 0 else value.reshape(())
+    if isinstance(value, Tensor):
+        raise SetupError(
+            f"`{level}_loss` returned a tensor of shape {tuple(value.shape)}, not a scalar. "
+            "Reduce it, for example with `.mean()`."
+        )
+    got = "None" if value is None else f"a {type(value).__name__}"
+    raise SetupError(
+        f"`{level}_loss` returned {got}. Return a scalar tensor computed from the parameters, without `.item()`."
+    )
+
+
+def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.device) -> Survey:
+    """Run a loss once, and leave the buffers and the random state as they were."""
+    before = {name: buffer.clone() for name, buffer in module.named_buffers()}
+    survey = Survey()
+    try:
+        with randomness.preserved([*randomness.torch_sources(device), *randomness.OTHERS.values()]):
+            states = _generator_states()
+            loss = as_loss(getattr(module, f"{level}_loss")(batch), level)
+            survey.generators = {name for name, state in _generator_states().items() if state != states[name]}
+    finally:
+        for name, buffer in module.named_buffers():
+            old = before.get(name)
+            comparable = old is not None and old.shape == buffer.shape and buffer.layout == torch.strided
+            if old is not None and comparable and not buffer.isclose(old, 0, 0, equal_nan=True).all():
+                survey.buffers.add(name)
+                buffer.data.copy_(old)
+    if not loss.requires_grad:
+        raise SetupError(
+            f"`{level}_loss` returned a tensor that is detached from every trainable parameter. Compute it "
+            "from the parameters, without `.detach()`, `.item()`, `torch.no_grad()` or `torch.tensor(...)`."
+        )
+    names = {id(parameter): name for name, parameter in module.named_parameters()}
+    leaves = [loss]
+    for node in graph_nodes([loss]):
+        kind = type(node).__name__
+        survey.traits.update(trait for trait, pattern in _TRAITS.items() if pattern.match(kind))
+        if isinstance(node, BackwardCFunction):
+            survey.traits.add("custom")
+        if hasattr(node, "variable"):
+            leaves.append(node.variable)
+    hidden = "reentrant" in survey.traits  # Such a checkpoint shows nothing of what is inside it.
+    survey.parameters = set(names.values()) if hidden else {names[id(p)] for p in leaves if id(p) in names}
+    return survey
+
+
+def norm_buffers(module: nn.Module) -> set[str]:
+    """The running statistics of every norm layer, which a first batch may happen to leave unchanged."""
+    return {
+        name
+        for prefix, layer in module.named_modules()
+        if getattr(layer, "track_running_stats", False)
+        for name, _ in layer.named_buffers(prefix, recurse=False)
+    }
+
+
+def graph_nodes(outputs: Iterable[Tensor]) -> Iterator[Any]:
+    """Each node of the autograd graph behind `outputs`, once."""
+    stack = [output.grad_fn for output in outputs]
+    seen = set()
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            yield node
+            stack.extend(parent for parent, _ in node.next_functions)
+
+
+def _generator_states() -> dict[str, bytes]:
+    return {name: pickle.dumps(source.get_state()) for name, source in randomness.OTHERS.items()}

@@ -1,0 +1,53 @@
+"""The errors that the library raises on purpose, and the checks of options that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class BilevelError(Exception):
+    """A failure whose message is written for the user. The CLI prints it without a traceback."""
+
+
+class SetupError(BilevelError, ValueError):
+    """The problem, its data, an option or a checkpoint cannot be used as given."""
+
+
+class DivergenceError(BilevelError, RuntimeError):
+    """A value turned non-finite during the run, and the solver could not recover."""
+
+
+def check_number(
+    name: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+) -> float:
+    """Return `value` as a float, or say which range the option `name` must lie in."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if (
+            math.isfinite(number)
+            and (above is None or number > above)
+            and (at_least is None or number >= at_least)
+            and (below is None or number < below)
+        ):
+            return number
+    bounds = {"above": above, "at least": at_least, "below": below}
+    wanted = " and".join(f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+    raise SetupError(f"`{name}` got {value!r}. Pass a finite number{wanted}.")
+
+
+def check_count(name: str, value: object, *, at_least: int = 1) -> int:
+    """Return `value` as an int, or say that the option `name` must be a whole number."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least:
+        return int(value)
+    raise SetupError(f"`{name}` got {value!r}. Pass a whole number, at least {at_least}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Say which values the option `name` takes, unless `value` is one of them."""
+    if value not in tuple(choices):
+        raise SetupError(f"`{name}` got {value!r}. Pass one of {', '.join(map(repr, choices))}.")

@@ -1,0 +1,247 @@
+"""The base class that users subclass: the glue between the Trainer and a solver."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from torch import Tensor
+
+from lightning_bilevel.callbacks import ReportCallback, SwitchCallback
+from lightning_bilevel.callbacks.metrics import MetricsCallback
+from lightning_bilevel.callbacks.upkeep import UpkeepCallback
+from lightning_bilevel.data.paired import NoData
+from lightning_bilevel.derivatives import Problem
+from lightning_bilevel.derivatives.blocks import listed
+from lightning_bilevel.derivatives.passes import PassFlag, Precision
+from lightning_bilevel.derivatives.ranks import Ranks
+from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.optimizer import SolverOptimizer
+from lightning_bilevel.run import FORMAT_VERSION, Run, check_format
+from lightning_bilevel.solvers import TPHSD, Solver, SolverState, storage
+
+
+class BilevelLightningModule(LightningModule):
+    """Minimises `upper_loss` over x and y, subject to y being stationary for `lower_loss`.
+
+    Write `upper_parameters`, `upper_loss` and `lower_loss`, then call `Trainer.fit` with the loaders
+    `{"upper": ..., "lower": ...}`, one loader for both levels, a DataModule, or no data.
+
+    Args:
+        solver: The update rule. None means `AdaptiveTPHSD`, which needs no tuning.
+        gradient_clip_val: Clip each loss's gradient to this norm before the solver sees it.
+        micro_batches: Split each batch into this many pieces, to save memory. The step is the whole
+            batch's wherever a loss is a mean over its samples, plus terms that use no samples.
+        tilt: Add ⟨t, y⟩ to the lower loss, for a fixed random t of this norm. Almost any small tilt
+            restores the rank condition that the theory needs.
+    """
+
+    def __init__(
+        self,
+        solver: Solver | None = None,  # type: ignore[type-arg]  # The CLI needs the bare class.
+        gradient_clip_val: float | None = None,
+        micro_batches: int | None = None,
+        tilt: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        given = {"solver": solver, "gradient_clip_val": gradient_clip_val, "micro_batches": micro_batches, "tilt": tilt}
+        self._given = {name for name, value in given.items() if value is not None}
+        self._solver = _as_solver(solver)
+        self.gradient_clip_val = (
+            None if gradient_clip_val is None else check_number("gradient_clip_val", gradient_clip_val, above=0)
+        )
+        self.micro_batches = 1 if micro_batches is None else check_count("micro_batches", micro_batches)
+        self.tilt = 0.0 if tilt is None else check_number("tilt", tilt, at_least=0)
+        self._solver_pass = PassFlag()
+        self._run: Run | None = None
+
+    def upper_parameters(self) -> Iterable[Tensor]:
+        """The upper variables x."""
+        raise self._missing("upper_parameters(self)", "the upper variables, such as `[self.x]`")
+
+    def lower_parameters(self) -> Iterable[Tensor]:
+        """The lower variables y: by default, every trainable parameter that is not an upper one."""
+        upper = {id(parameter) for parameter in listed(self.upper_parameters(), "upper_parameters")}
+        return [p for p in self.parameters() if p.requires_grad and id(p) not in upper]
+
+    def upper_loss(self, batch: Any) -> Tensor:
+        """The upper loss f, a scalar. It may have kinks."""
+        raise self._missing("upper_loss(self, batch)", "a scalar tensor")
+
+    def lower_loss(self, batch: Any) -> Tensor:
+        """The lower loss g, a scalar. It should be smooth, and may be nonconvex."""
+        raise self._missing("lower_loss(self, batch)", "a scalar tensor")
+
+    @property
+    def solver(self) -> Solver[Any]:
+        """The update rule. A new one takes effect at the next `fit`."""
+        if isinstance(self._solver, storage.Unsaved):
+            self._solver()
+        return self._solver
+
+    @solver.setter
+    def solver(self, solver: Solver[Any] | None) -> None:
+        self._solver = _as_solver(solver)
+
+    @property
+    def solver_state(self) -> SolverState | None:
+        """The solver's state after the latest step, or None before a fit."""
+        return None if self._run is None else self._run.state
+
+    @property
+    def hessian_product(self) -> str | None:
+        """The kind of Hessian product in use, "exact" or "finite_difference", once a step has needed one."""
+        choice = None if self._run is None else self._run.problem.choice
+        return None if choice is None else choice.method
+
+    @property
+    def is_first_pass(self) -> bool:
+        """False while a solver repeats a loss or runs it at a shifted point. Update metrics only if True."""
+        return self._solver_pass.first
+
+    def log(self, name: str, value: Any, *args: Any, **kwargs: Any) -> None:
+        """Lightning's `log`. Inside a loss it counts on the step's first pass only."""
+        if self.is_first_pass:
+            if len(args) < 10 and kwargs.get("batch_size") is None and self._solver_pass.rows:
+                kwargs["batch_size"] = self._solver_pass.rows
+            super().log(name, value, *args, **kwargs)
+
+    def train_dataloader(self) -> Any:
+        """For a problem without data: epochs of 100 steps, in which both losses get None."""
+        return NoData(100)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """The library's callbacks, less those that the Trainer has already. Yours are added to them."""
+        return self._complete_callbacks([])
+
+    def configure_optimizers(self) -> SolverOptimizer:
+        """Start the solver. To choose torch optimisers, pass them to the solver instead of overriding this."""
+        trainer = self.trainer
+        # Drawn on every rank, so that their generators stay in step; rank 0's is used.
+        seed = trainer.strategy.broadcast(int(torch.randint(2**31, ())))
+        problem = Problem(
+            self,
+            seed=seed,
+            ranks=Ranks(trainer.global_rank, trainer.world_size),
+            hessian_product=self.solver.hessian_product,
+            clip=self.gradient_clip_val,
+        )
+        earlier, self._run = self._run, Run(problem, self.solver, self.micro_batches)
+        if earlier is not None and earlier.solver is self.solver and trainer.global_step > 0:
+            self._run.load_state_dict(earlier.state_dict())  # The same Trainer goes on.
+        return SolverOptimizer(self._run)
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        """One step of the solver, which is one `global_step`."""
+        step = torch.compiler.disable(self._solver_step) if torch.compiler.is_compiling() else self._solver_step
+        step(batch)
+
+    def _solver_step(self, batch: Any) -> None:
+        trainer, kind = self.trainer, self.device.type
+        optimizer: Any = self.optimizers()
+        autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        scale = None if scaler is None else scaler.scale(torch.ones((), dtype=torch.float32, device=self.device))
+        # Autocast is for the losses alone: in the solver's own arithmetic it would round dot products.
+        with torch.autocast(kind, enabled=False) if autocast else nullcontext():
+            taken = optimizer.optimizer.run.step(batch, trainer.global_step, Precision(autocast, scale))
+        optimizer.optimizer.report(overflowed=not taken)
+        optimizer.step()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Record the solver and this class's options, as primitives."""
+        checkpoint["bilevel"] = {
+            "format_version": FORMAT_VERSION,
+            "solver": storage.describe(self._solver),
+            "options": {name: getattr(self, name) for name in ("gradient_clip_val", "micro_batches", "tilt")},
+        }
+        hparams = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY)
+        if isinstance(hparams, dict):
+            for name, value in hparams.items():
+                if isinstance(value, Solver):
+                    hparams[name] = storage.describe(value)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Bring back the solver and the options that the constructor was not given."""
+        if (saved := checkpoint.get("bilevel")) is None:
+            return
+        check_format(saved)
+        for name, value in saved["options"].items():
+            if name not in self._given:
+                setattr(self, name, value)
+        if "solver" not in self._given and not self._in_trainer():
+            self._solver = storage.rebuild(saved["solver"])
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Let a subclass override these hooks as in any LightningModule, without calling `super()`."""
+        super().__init_subclass__(**kwargs)
+        base = BilevelLightningModule
+        followers: dict[str, Callable[..., Any]] = {
+            "on_save_checkpoint": lambda self, _, checkpoint: base.on_save_checkpoint(self, checkpoint),
+            "on_load_checkpoint": lambda self, _, checkpoint: base.on_load_checkpoint(self, checkpoint),
+            "configure_callbacks": base._complete_callbacks,
+        }
+        for name, follower in followers.items():
+            if name in vars(cls):
+                setattr(cls, name, _followed_by(vars(cls)[name], follower))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_run": None}
+
+    def _complete_callbacks(self, own: Callback | Iterable[Callback] | None) -> list[Callback]:
+        self._check_trainer()
+        callbacks = [own] if isinstance(own, Callback) else list(own or [])
+        present = [*self.trainer.callbacks, *callbacks]  # type: ignore[attr-defined]
+        needed = (SwitchCallback, MetricsCallback, ReportCallback, UpkeepCallback)
+        return callbacks + [kind() for kind in needed if not any(isinstance(other, kind) for other in present)]
+
+    def _check_trainer(self) -> None:
+        trainer = self.trainer
+        if trainer.state.fn != "fit":
+            return
+        if isinstance(trainer.strategy, FSDPStrategy | DeepSpeedStrategy | ModelParallelStrategy):
+            raise SetupError(
+                f"`strategy` got {type(trainer.strategy).__name__}, which cannot run a bilevel solver: FSDP "
+                "shards the parameters and has no double backward, and DeepSpeed steps its own engine. "
+                "Use strategy='ddp', and `micro_batches` on the module to save memory."
+            )
+        for option, asked, ours in (
+            ("gradient_clip_val", bool(trainer.gradient_clip_val), "gradient_clip_val"),
+            ("accumulate_grad_batches", trainer.accumulate_grad_batches != 1, "micro_batches"),
+        ):
+            if asked:
+                raise SetupError(
+                    f"The Trainer's `{option}={getattr(trainer, option)}` cannot reach a bilevel solver. "
+                    f"Pass `{ours}` to the module instead, as in `{type(self).__name__}({ours}=...)`."
+                )
+
+    def _in_trainer(self) -> bool:
+        try:
+            return self.trainer is not None
+        except RuntimeError:
+            return False
+
+    def _missing(self, signature: str, result: str) -> SetupError:
+        return SetupError(f"{type(self).__name__} does not define `{signature}`. Add it, and return {result}.")
+
+
+def _as_solver(solver: Any) -> Solver[Any] | storage.Unsaved:
+    if solver is None:
+        return TPHSD()
+    if isinstance(solver, Mapping) and solver.keys() & {"class_path", "unsaved"}:
+        return storage.rebuild(solver)
+    if not isinstance(solver, Solver):
+        raise SetupError(f"`solver` got {solver!r}. Pass an instance of a solver, such as `TPHSD()`, or None.")
+    return solver
+
+
+def _followed_by(hook: Callable[..., Any], follower: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(hook)
+    def both(self: BilevelLightningModule, *args: Any, **kwargs: Any) -> Any:
+        return follower(self, hook(self, *args, **kwargs), *args, *kwargs.values())
+
+    return both

@@ -1,0 +1,113 @@
+"""One solver at work on one problem: each step happens whole or not at all."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from lightning_bilevel.batches import Part, pair_up, split
+from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
+from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.oracle import Overflow
+from lightning_bilevel.derivatives.passes import Precision
+from lightning_bilevel.derivatives.problem import ProductChoice
+from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
+from lightning_bilevel.solvers import storage
+from lightning_bilevel.solvers.base import Solver
+
+FORMAT_VERSION = 1
+"""Of what the library adds to a checkpoint. A change of that needs a new number and a migration."""
+
+
+def check_format(saved: Mapping[str, Any]) -> None:
+    version = saved.get("format_version")
+    if version is None:
+        raise SetupError(
+            "The checkpoint holds the state of a plain optimiser, not of a bilevel solver. To start from "
+            "its weights, load them with `load_state_dict` and fit without `ckpt_path`."
+        )
+    if version > FORMAT_VERSION:
+        raise SetupError(
+            f"The checkpoint has format version {version}, but this release of lightning_bilevel reads "
+            f"versions up to {FORMAT_VERSION}. Upgrade lightning_bilevel."
+        )
+
+
+class Run:
+    """Holds the solver's state, and takes its steps.
+
+    Attributes:
+        figures: `upper_loss`, `lower_loss` and `feasibility` at the start of the latest step.
+        parts: The latest step's data.
+    """
+
+    def __init__(self, problem: Problem, solver: Solver[Any], micro_batches: int = 1) -> None:
+        self.problem = problem
+        self.solver = solver
+        self.state = solver.start(problem)
+        self.micro_batches = micro_batches
+        self.levels: tuple[Level, ...] = ("upper", "lower")
+        self.horizon: int | None = None
+        self.figures: dict[str, float] = {}
+        self.parts: dict[Level, list[Part]] = {}
+
+    def step(self, batch: Any, clock: int, precision: Precision | None = None) -> bool:
+        """Take one step, and return False if a float16 overflow dropped it."""
+        batches = dict(zip(("upper", "lower"), pair_up(batch), strict=True))
+        self.parts = {level: split(batches[level], self.micro_batches) for level in self.levels}
+        state = storage.fork(self.state)
+        choice = self.problem.choice
+        oracle = Oracle(self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision)
+        try:
+            with oracle._session():
+                figures = oracle._commit(self.solver.step(oracle, state))
+        except Overflow:
+            self.problem.choice = choice
+            return False
+        except NonFinite as failure:
+            raise self._explain(failure, clock) from None
+        state.steps += 1
+        self.state = state
+        # A step that backs off from a bad point leaves the last real figures standing.
+        self.figures.update({name: number for name, number in figures.items() if number - number == 0})
+        return True
+
+    def _explain(self, failure: NonFinite, clock: int) -> BilevelError:
+        if self.state.steps == 0 and "next point" not in str(failure):
+            return SetupError(
+                f"At the starting point {failure}, which is not finite. Start inside the loss's domain, "
+                "and check the first batch for NaN."
+            )
+        steps = " and ".join(f"`{name}`" for name in self.solver.step_arguments)
+        remedy = f"Lower {steps}, or set" if steps else "Check the data and the losses for NaN, or set"
+        return DivergenceError(
+            f"{type(self.solver).__name__} diverged at step {clock}: {failure}, which is not finite. "
+            f"{remedy} `gradient_clip_val` on the module. The parameters keep their last finite values."
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        choice = self.problem.choice
+        return {
+            "format_version": FORMAT_VERSION,
+            "solver": type(self.solver).__name__,
+            "solver_state": storage.dump_state(self.state),
+            "seed": self.problem.seed,
+            "hessian_product": self.problem.hessian_product,
+            "product_choice": None if choice is None else dict(vars(choice)),
+            "figures": dict(self.figures),
+        }
+
+    def load_state_dict(self, saved: Mapping[str, Any]) -> None:
+        check_format(saved)
+        if saved["solver"] != (name := type(self.solver).__name__):
+            raise SetupError(
+                f"The checkpoint holds the state of the solver {saved['solver']}, but this module uses {name}. "
+                f"Resume with `solver={saved['solver']}(...)`. To go on from its weights with {name}, call "
+                "`load_from_checkpoint(path, solver=...)` and fit without `ckpt_path`."
+            )
+        like = torch.empty(0, dtype=self.problem.y.dtype, device=self.problem.y.device)
+        storage.load_state(self.state, saved["solver_state"], like)
+        self.problem.seed = saved["seed"]
+        self.figures = dict(saved["figures"])
+        if saved["product_choice"] and saved["hessian_product"] == self.problem.hessian_product:
+            self.problem.choice = ProductChoice(**saved["product_choice"])
