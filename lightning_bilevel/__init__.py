@@ -4,7 +4,7 @@ import logging
 
 from lightning_bilevel.callbacks import ReportCallback, Switch, SwitchCallback
 from lightning_bilevel.certificate import Certificate, certify
-from lightning_bilevel.data import BilevelDataModule, CIFAR10DataModule
+from lightning_bilevel.data import BilevelDataModule, CIFAR10DataModule, ImageFolderDataModule, NoisyLabelDataModule
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.problems import (
@@ -12,12 +12,19 @@ from lightning_bilevel.problems import (
     FlatBottomProblem,
     LearnedWeightDecay,
     QuarticProblem,
+    SampleReweighting,
     SineProblem,
 )
-from lightning_bilevel.solvers import TPHSD, Solver
+from lightning_bilevel.refitting import refit
+from lightning_bilevel.solvers import BOME, F2SA, MEHA, SOBA, TPHSD, AdaptiveTPHSD, LowerOnly, Solver
 
 __all__ = [
+    "BOME",
+    "F2SA",
+    "MEHA",
+    "SOBA",
     "TPHSD",
+    "AdaptiveTPHSD",
     "BilevelDataModule",
     "BilevelError",
     "BilevelLightningModule",
@@ -26,15 +33,20 @@ __all__ = [
     "Certificate",
     "DivergenceError",
     "FlatBottomProblem",
+    "ImageFolderDataModule",
     "LearnedWeightDecay",
+    "LowerOnly",
+    "NoisyLabelDataModule",
     "QuarticProblem",
     "ReportCallback",
+    "SampleReweighting",
     "SetupError",
     "SineProblem",
     "Solver",
     "Switch",
     "SwitchCallback",
     "certify",
+    "refit",
 ]
 
 # As Lightning does for its own messages: show them, unless the program has set up logging itself.

@@ -121,7 +121,8 @@ def certify(
         lower: Batches for the lower loss, or None for a loss without data.
         max_batches: Use only the first so many batches of each level.
         max_iterations: The budget of each iteration. One costs a Hessian product or two over all batches.
-        feasibility_tolerance: Feasible means that ‖∇_y g‖ is at most this times ‖J‖.
+        feasibility_tolerance: Feasible means that v = ∇_y g is about this far from vanishing: ‖v‖ is at most
+            this times ‖Jv‖/‖v‖, or times ‖J‖/1000.
         stationarity_tolerance: Stationary means that `stationarity` is at most this times ‖d‖,
         negligible: or that it is at most this.
         curvature_tolerance: A curvature counts as negative below minus this times ‖H‖.
@@ -157,7 +158,9 @@ def examine(
         precision = 1e-7 if start.dtype == torch.float64 else 1e-4
         spectrum = lanczos(lambda w: constraint.product(w).y, start, iterations, precision)
         gradient = torch.cat([d.x, d.y])
-        feasibility, size = oracle.read(constraint.lower.feasibility, gradient.norm())
+        v = constraint.lower.y
+        stiffness = constraint.product((v / v.norm()).nan_to_num()).norm()
+        feasibility, size, along_v = oracle.read(constraint.lower.feasibility, gradient.norm(), stiffness)
         jacobian = max(spectrum.norm, constraint.norm(start, min(iterations // 4, 5)))
         enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
         stationarity, converged = constraint.stationarity(
@@ -168,7 +171,7 @@ def examine(
         stationarity=stationarity,
         min_curvature=spectrum.least,
         upper_gradient_norm=size,
-        feasible=feasibility <= thresholds.feasibility_tolerance * jacobian,
+        feasible=feasibility <= thresholds.feasibility_tolerance * max(along_v, 1e-3 * jacobian),
         stationary=stationarity <= enough,
         lower_minimum=spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm,
         stationarity_converged=converged,

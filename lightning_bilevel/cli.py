@@ -32,6 +32,9 @@ class BilevelCLI(LightningCLI):
         words = [inline_if_encoded(word) for word in (sys.argv[1:] if args is None else args)]
         command = next((index + 1 for index, word in enumerate(words) if word in self.subcommands()), 0)
 
+        if (_option(words, "--data.train") or _option(words, "--data.trusted")) and not _option(words, "--data"):
+            words.insert(command, "--data=ImageFolderDataModule")
+
         def parse(defaults: Mapping[str, Any]) -> Any:
             options = [f"--{key}={json.dumps(value)}" for key, value in defaults.items()]
             self.config = parser.parse_args([*words[:command], *options, *words[command:]])

@@ -19,9 +19,10 @@ from lightning_bilevel.derivatives.blocks import listed
 from lightning_bilevel.derivatives.passes import PassFlag, Precision
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.history import History
 from lightning_bilevel.optimizer import SolverOptimizer
 from lightning_bilevel.run import FORMAT_VERSION, Run, check_format
-from lightning_bilevel.solvers import TPHSD, Solver, SolverState, storage
+from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
 
 
 class BilevelLightningModule(LightningModule):
@@ -58,6 +59,7 @@ class BilevelLightningModule(LightningModule):
         self.tilt = 0.0 if tilt is None else check_number("tilt", tilt, at_least=0)
         self._solver_pass = PassFlag()
         self._run: Run | None = None
+        self._history = History()
 
     def upper_parameters(self) -> Iterable[Tensor]:
         """The upper variables x."""
@@ -130,6 +132,7 @@ class BilevelLightningModule(LightningModule):
             hessian_product=self.solver.hessian_product,
             clip=self.gradient_clip_val,
         )
+        self._history.before_training(self)
         earlier, self._run = self._run, Run(problem, self.solver, self.micro_batches)
         if earlier is not None and earlier.solver is self.solver and trainer.global_step > 0:
             self._run.load_state_dict(earlier.state_dict())  # The same Trainer goes on.
@@ -151,6 +154,7 @@ class BilevelLightningModule(LightningModule):
             taken = optimizer.optimizer.run.step(batch, trainer.global_step, Precision(autocast, scale))
         optimizer.optimizer.report(overflowed=not taken)
         optimizer.step()
+        self._history.steps = trainer.global_step
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record the solver and this class's options, as primitives."""
@@ -170,11 +174,17 @@ class BilevelLightningModule(LightningModule):
         if (saved := checkpoint.get("bilevel")) is None:
             return
         check_format(saved)
+        self._history.before_training(self)
+        self._history.steps = checkpoint.get("global_step", 0)
         for name, value in saved["options"].items():
             if name not in self._given:
                 setattr(self, name, value)
         if "solver" not in self._given and not self._in_trainer():
             self._solver = storage.rebuild(saved["solver"])
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        self._history.before_loading(self)
+        return super().load_state_dict(state_dict, *args, **kwargs)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """Let a subclass override these hooks as in any LightningModule, without calling `super()`."""
@@ -231,7 +241,7 @@ class BilevelLightningModule(LightningModule):
 
 def _as_solver(solver: Any) -> Solver[Any] | storage.Unsaved:
     if solver is None:
-        return TPHSD()
+        return AdaptiveTPHSD()
     if isinstance(solver, Mapping) and solver.keys() & {"class_path", "unsaved"}:
         return storage.rebuild(solver)
     if not isinstance(solver, Solver):

@@ -46,7 +46,6 @@ class Run:
         self.solver = solver
         self.state = solver.start(problem)
         self.micro_batches = micro_batches
-        self.levels: tuple[Level, ...] = ("upper", "lower")
         self.horizon: int | None = None
         self.figures: dict[str, float] = {}
         self.parts: dict[Level, list[Part]] = {}
@@ -54,7 +53,7 @@ class Run:
     def step(self, batch: Any, clock: int, precision: Precision | None = None) -> bool:
         """Take one step, and return False if a float16 overflow dropped it."""
         batches = dict(zip(("upper", "lower"), pair_up(batch), strict=True))
-        self.parts = {level: split(batches[level], self.micro_batches) for level in self.levels}
+        self.parts = {level: split(batches[level], self.micro_batches) for level in self.solver.levels}
         state = storage.fork(self.state)
         choice = self.problem.choice
         oracle = Oracle(self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision)

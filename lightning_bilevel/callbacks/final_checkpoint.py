@@ -4,15 +4,18 @@ import logging
 from itertools import count
 from pathlib import Path
 
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 log = logging.getLogger(__name__)
 
 
-class FinalCheckpoint(Callback):
-    """Saves `last.ckpt` beside the other checkpoints when a fit ends or is told to stop."""
+class FinalCheckpoint(Checkpoint):
+    """Saves `last.ckpt` beside the other checkpoints when a fit ends or is told to stop.
+
+    As a `Checkpoint` it runs after the other callbacks, so it saves what they leave.
+    """
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)

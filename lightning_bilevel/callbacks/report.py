@@ -34,7 +34,7 @@ class ReportCallback(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module._run
-        if not (self.enabled and run.parts):
+        if not (self.enabled and "upper" in run.parts):
             return
         lines = [_phases(run), *_losses(run)]
         try:

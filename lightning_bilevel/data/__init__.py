@@ -1,6 +1,8 @@
 """DataModules that pair an upper and a lower dataset."""
 
 from lightning_bilevel.data.cifar10 import CIFAR10DataModule
+from lightning_bilevel.data.folders import ImageFolderDataModule
+from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.data.paired import BilevelDataModule
 
-__all__ = ["BilevelDataModule", "CIFAR10DataModule"]
+__all__ = ["BilevelDataModule", "CIFAR10DataModule", "ImageFolderDataModule", "NoisyLabelDataModule"]

@@ -12,9 +12,9 @@ from torch import Tensor
 
 
 def cached(
-    name: str, sources: Iterable[Path], decode: Callable[[], dict[str, Tensor]], beside: Path
+    name: str, sources: Iterable[Path], decode: Callable[[], dict[str, Tensor]], beside: Path, in_place: bool = True
 ) -> dict[str, Tensor]:
-    """`decode()`, from a hidden file in `beside` or, where that is read-only, in the user's cache folder."""
+    """`decode()`, from a hidden file in `beside` if `in_place` and writable, or else in the user's cache folder."""
     digest = hashlib.sha256()
     for path in sources:
         status = os.stat(path)
@@ -22,7 +22,7 @@ def cached(
     key = digest.hexdigest()
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lightning_bilevel"
     place = hashlib.sha256(os.fsencode(beside.resolve())).hexdigest()[:16]
-    files = [beside / f".{name}.pt", home / f"{name}-{place}.pt"]
+    files = [*([beside / f".{name}.pt"] if in_place else []), home / f"{name}-{place}.pt"]
     for file in files:
         try:
             stored = torch.load(file, weights_only=True)
@@ -33,7 +33,7 @@ def cached(
             return tensors
     tensors = decode()
     if not any(_write(file, {"key": key, "tensors": tensors}) for file in files):
-        warnings.warn(f"Neither {beside} nor {home} is writable, so every run decodes the images.", stacklevel=2)
+        warnings.warn(f"{home} is not writable, so every run decodes the images.", stacklevel=2)
     return tensors
 
 

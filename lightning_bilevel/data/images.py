@@ -104,8 +104,26 @@ def _composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+class ImageFiles:
+    """Stands in for the tensor that `read_images` would give, and decodes only what is asked for."""
+
+    def __init__(self, paths: Sequence[Path], size: int) -> None:
+        self.paths, self.size = paths, size
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int | slice | Tensor) -> Tensor:
+        if isinstance(index, slice):
+            return read_images(self.paths[index], self.size)
+        return read_images([self.paths[index]], self.size)[0]
+
+    def index_select(self, dim: int, index: Tensor) -> Tensor:
+        return read_images([self.paths[row] for row in index.tolist()], self.size)
+
+
 class NormalisedImages:
-    """A dataset of uint8 images in memory, which turns a whole batch to floats at once.
+    """A dataset of uint8 images, which turns a whole batch to floats at once.
 
     Args:
         images: Of shape (N, 3, height, width).
@@ -116,7 +134,9 @@ class NormalisedImages:
 
     batched = True
 
-    def __init__(self, images: Tensor, *columns: Tensor, mean: Sequence[float], std: Sequence[float]) -> None:
+    def __init__(
+        self, images: Tensor | ImageFiles, *columns: Tensor, mean: Sequence[float], std: Sequence[float]
+    ) -> None:
         self.images = images
         self.columns = columns
         self._mean = 255 * torch.tensor(mean, dtype=torch.float32).view(3, 1, 1)

@@ -65,15 +65,18 @@ class BilevelDataModule(LightningDataModule):
         return in_order(self._dataset("lower"), self.batch_size)
 
     def _dataset(self, level: str) -> Any:
-        dataset = getattr(self, level)
-        if not (isinstance(dataset, Sized) and hasattr(dataset, "__getitem__")):
-            raise SetupError(
-                f"`{level}` got {type(dataset).__name__}. Pass a dataset with a length and an index, such as a "
-                'TensorDataset. Loaders go to `fit` directly, as {"upper": loader, "lower": loader}.'
-            )
-        if not len(dataset):
-            raise SetupError(f"`{level}` got an empty dataset. Each level needs at least one sample.")
-        return dataset
+        return check_dataset(level, getattr(self, level))
+
+
+def check_dataset(name: str, dataset: Any) -> Any:
+    if not (isinstance(dataset, Sized) and hasattr(dataset, "__getitem__")):
+        raise SetupError(
+            f"`{name}` got {type(dataset).__name__}. Pass a dataset with a length and an index, such as a "
+            'TensorDataset. Loaders go to `fit` directly, as {"upper": loader, "lower": loader}.'
+        )
+    if not len(dataset):
+        raise SetupError(f"`{name}` got an empty dataset. It needs at least one sample.")
+    return dataset
 
 
 def fetch(dataset: Any, indices: Tensor | slice) -> Any:
@@ -81,15 +84,17 @@ def fetch(dataset: Any, indices: Tensor | slice) -> Any:
 
     A dataset opts in with the attribute `batched = True`; it must then draw no random numbers.
     """
-    if _is_batched(dataset):
+    if type(dataset) is TensorDataset and isinstance(indices, Tensor):  # Several times faster than indexing.
+        return [tensor.index_select(0, indices.to(tensor.device)) for tensor in dataset.tensors]
+    if is_batched(dataset):
         return list(dataset[indices])
     positions = range(len(dataset))[indices] if isinstance(indices, slice) else indices.tolist()
-    if type(dataset) is Subset and _is_batched(dataset.dataset):
+    if type(dataset) is Subset and is_batched(dataset.dataset):
         return fetch(dataset.dataset, torch.tensor([dataset.indices[position] for position in positions]))
     return default_collate([dataset[position] for position in positions])
 
 
-def _is_batched(dataset: Any) -> bool:
+def is_batched(dataset: Any) -> bool:
     return type(dataset) is TensorDataset or getattr(dataset, "batched", False) is True
 
 
@@ -131,7 +136,7 @@ class _Stream:
 
     def batch(self, step: int) -> Any:
         indices = self._indices(step)
-        if _is_batched(self.dataset):
+        if is_batched(self.dataset):
             return fetch(self.dataset, indices)
         sources = [randomness.TORCH, *randomness.OTHERS.values()]
         with randomness.preserved(sources):

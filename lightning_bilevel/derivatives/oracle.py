@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from lightning_bilevel.batches import Part
+from lightning_bilevel.batches import Part, count_rows
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.passes import Gradients, Passes, Precision
@@ -144,6 +144,13 @@ class Oracle:
                 self._healthy = False
                 raise NonFinite(f"{name} is {number}")
         return numbers[: len(scalars)]
+
+    def upper_samples(self) -> int | None:
+        """The size of the upper data, or failing that of this batch of it. None means no data."""
+        rows = sum(count_rows(part.batch) or 0 for part in self._passes.parts["upper"])
+        known = self.problem.upper_samples
+        given = max(self.problem.ranks.gather(lambda: known or rows * self.problem.ranks.size))
+        return given or max(self.problem.surveys["upper"].samples, default=None)
 
     def normal(self, like: Tensor, name: str) -> Tensor:
         """A random vector that depends only on the run's seed, the step and `name`."""

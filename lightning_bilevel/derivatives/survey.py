@@ -24,6 +24,7 @@ _TRAITS = {
     "compiled": re.compile(r"CompiledFunction"),
     "reentrant": re.compile(r"CheckpointFunction"),
 }
+_SUPERVISED = re.compile(r"NllLoss|MseLoss|BinaryCrossEntropy|HuberLoss|SmoothL1Loss|SoftMarginLoss")
 
 
 @dataclass
@@ -35,6 +36,8 @@ class Survey:
     parameters: set[str] = field(default_factory=set)
     buffers: set[str] = field(default_factory=set)
     """The buffers that a pass changes."""
+    samples: set[int] = field(default_factory=set)
+    """How many targets each of torch's supervised losses was given, which reveals data kept in the module."""
     generators: set[str] = field(default_factory=set)
     """The random generators besides torch's that a pass draws from."""
 
@@ -88,6 +91,8 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
     for node in graph_nodes([loss]):
         kind = type(node).__name__
         survey.traits.update(trait for trait, pattern in _TRAITS.items() if pattern.match(kind))
+        if _SUPERVISED.match(kind):
+            survey.samples.update(_count_targets(node))
         if isinstance(node, BackwardCFunction):
             survey.traits.add("custom")
         if hasattr(node, "variable"):
@@ -117,6 +122,11 @@ def graph_nodes(outputs: Iterable[Tensor]) -> Iterator[Any]:
             seen.add(node)
             yield node
             stack.extend(parent for parent, _ in node.next_functions)
+
+
+def _count_targets(node: Any) -> list[int]:
+    target = getattr(node, "_saved_target", None)
+    return [len(target)] if isinstance(target, Tensor) and target.ndim else []
 
 
 def _generator_states() -> dict[str, bytes]:

@@ -2,6 +2,15 @@
 
 from lightning_bilevel.problems.analytic import FlatBottomProblem, QuarticProblem, SineProblem
 from lightning_bilevel.problems.cifar10 import CIFAR10Problem, LeNet
+from lightning_bilevel.problems.reweighting import SampleReweighting
 from lightning_bilevel.problems.weight_decay import LearnedWeightDecay
 
-__all__ = ["CIFAR10Problem", "FlatBottomProblem", "LeNet", "LearnedWeightDecay", "QuarticProblem", "SineProblem"]
+__all__ = [
+    "CIFAR10Problem",
+    "FlatBottomProblem",
+    "LeNet",
+    "LearnedWeightDecay",
+    "QuarticProblem",
+    "SampleReweighting",
+    "SineProblem",
+]

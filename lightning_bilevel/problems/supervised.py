@@ -24,9 +24,11 @@ class SupervisedProblem(BilevelLightningModule):
         self.loss = loss
         self.accuracy = nn.ModuleDict()
         if num_classes is not None:
-            check_count("num_classes", num_classes, at_least=2)
-            for stage in ("train", "val", "test"):
-                self.accuracy[f"in_{stage}"] = MulticlassAccuracy(num_classes, average="micro", validate_args=False)
+            self._add_accuracies(check_count("num_classes", num_classes, at_least=2))
+
+    def _add_accuracies(self, num_classes: int) -> None:
+        for stage in ("train", "val", "test"):
+            self.accuracy[f"in_{stage}"] = MulticlassAccuracy(num_classes, average="micro", validate_args=False)
 
     def forward(self, inputs: Any) -> Tensor:
         """The model's output. A dict of inputs goes in as keywords, and an output with `.logits` gives those."""

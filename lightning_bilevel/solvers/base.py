@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from lightning_bilevel.derivatives import Oracle, Pair, Problem
+from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.problem import HessianProduct
 
 TMG, FRG = 1, 2
@@ -54,6 +55,8 @@ class Solver(ABC, Generic[State]):
     hessian_product: HessianProduct = "auto"
     step_arguments: tuple[str, ...] = ()
     """The arguments that a user should lower when a run diverges."""
+    levels: tuple[Level, ...] = ("upper", "lower")
+    """The losses that a step evaluates."""
 
     @abstractmethod
     def start(self, problem: Problem) -> State:

@@ -41,6 +41,11 @@ def load_state(state: Any, saved: Mapping[str, Any], like: Tensor) -> None:
             load_state(fresh, stored, like)
         elif hasattr(fresh, "load_state_dict"):
             fresh.load_state_dict(stored)
+        elif fresh is None and isinstance(stored, Mapping) and "optimizer" in stored:
+            raise SetupError(
+                f"The checkpoint's solver has the `{name}` {stored['kind']}, but this one has none. "
+                "Resume with the same one, or fit without `ckpt_path`."
+            )
         elif isinstance(fresh, Tensor) and isinstance(stored, Tensor) and fresh.shape != stored.shape:
             raise SetupError(
                 f"The checkpoint's solver state `{name}` has {stored.numel()} elements where this module "

@@ -1,0 +1,27 @@
+PYTHON ?= $(shell command -v python || command -v python3)
+BIN := .venv/bin
+# One thread a process: the tests run one process on each core, on small tensors.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+
+.PHONY: demo test test-slow lint
+
+demo: .venv/installed-examples
+	$(BIN)/python examples/demo.py
+
+test: .venv/installed-test
+	$(PYTEST)
+
+test-slow: .venv/installed-test .venv/installed-models
+	$(PYTEST) -m slow
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

@@ -1,0 +1,54 @@
+"""What the benchmarks share: a silent fit, and the rows of a table."""
+
+import logging
+import warnings
+from typing import Any, NamedTuple
+
+import lightning as L
+import torch
+
+from lightning_bilevel import BilevelLightningModule, ReportCallback
+
+
+class Row(NamedTuple):
+    what: str
+    measured: str
+    required: str = ""
+    met: bool | None = None
+    target: str = ""
+
+    def __str__(self) -> str:
+        verdict = {True: "met", False: "NOT MET", None: ""}[self.met]
+        return f"| {self.what} | {self.measured} | {self.required} | {verdict} | {self.target} |"
+
+
+HEADER = "| What | Measured | Required | | Target |\n|---|---|---|---|---|"
+
+
+def prepare() -> None:
+    """One thread, and no chatter."""
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", module="lightning")
+    for name in ("lightning.pytorch", "lightning.fabric", "lightning_bilevel"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+
+
+def silent_trainer(steps: int, *callbacks: L.Callback, **options: Any) -> L.Trainer:
+    silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "limit_val_batches": 0}
+    return L.Trainer(
+        max_steps=steps,
+        accelerator="cpu",
+        enable_model_summary=False,
+        callbacks=[*callbacks, ReportCallback(enabled=False)],
+        **{**silent, **options},
+    )
+
+
+def fit_small(module: BilevelLightningModule, steps: int = 3000) -> Any:
+    silent_trainer(steps, precision="64-true").fit(module)
+    return module
+
+
+def percents(shares: list[float]) -> str:
+    each = f" ({', '.join(f'{share:.1%}' for share in shares)})" if len(shares) > 1 else ""
+    return f"{sum(shares) / len(shares):.1%}{each}"

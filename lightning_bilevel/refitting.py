@@ -1,0 +1,95 @@
+"""Training y afresh under a learned x, which is the only honest score of that x."""
+
+import copy
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from lightning.pytorch import LightningDataModule, Trainer
+
+from lightning_bilevel.callbacks import ReportCallback
+from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, Solver
+
+Module = TypeVar("Module", bound=BilevelLightningModule)
+
+
+def refit(
+    module: Module,
+    data: Any = None,
+    *,
+    max_steps: int | None = None,
+    solver: LowerOnly | None = None,
+    **trainer_options: Any,
+) -> Module:
+    """A copy of `module` with the same x, whose y was trained from its start on the lower loss alone.
+
+    The y that was trained beside x has seen the upper data, so its score flatters x. Score the copy instead.
+    Its y starts where the module's did before its first fit or, if it came from a checkpoint, where its
+    constructor put it. `module` itself does not change.
+
+    Args:
+        module: A module that was fitted or loaded.
+        data: What `Trainer.fit` took: a DataModule, loaders, or None. The lower loader alone will do.
+        max_steps: None means as many as the module's own fit took, or 1,000 if it has had none.
+        solver: None means `LowerOnly`, with the lower optimiser of the module's solver if that has one.
+        trainer_options: For the Trainer, which by default uses the module's device and writes nothing.
+    """
+    if solver is not None and not isinstance(solver, LowerOnly):
+        raise SetupError(f"`solver` got {solver!r}, which would move x. Pass a `LowerOnly`, or None.")
+    steps = module._history.steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
+    twin = copy.deepcopy(module)
+    twin._history.rewind(twin)
+    twin.solver = solver or _lower_half(module.solver)
+    device = module.device
+    options: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": 1 if device.index is None else [device.index],
+        "precision": "64-true" if any(p.dtype == torch.float64 for p in module.parameters()) else "32-true",
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "limit_val_batches": 0,
+        "callbacks": [ReportCallback(enabled=False)],
+        **trainer_options,
+    }
+    with quiet_trainer(), _lent(data):
+        Trainer(max_steps=steps, **options).fit(twin, data)
+    return twin.to(device)
+
+
+def _lower_half(solver: Solver[Any]) -> LowerOnly:
+    if isinstance(solver, AdaptiveTPHSD):
+        return LowerOnly(solver.lower_optimizer, solver.lower_scheduler, measure_upper=False)
+    if isinstance(solver, LowerOnly):
+        return LowerOnly(solver.optimizer, solver.scheduler, measure_upper=False)
+    return LowerOnly(measure_upper=False)
+
+
+@contextmanager
+def quiet_trainer() -> Iterator[None]:
+    """Hold back the notices of a Trainer that the user did not make. Warnings still show."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "lightning_bilevel")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def _lent(data: Any) -> Iterator[None]:
+    """Give a DataModule back to the Trainer that it had."""
+    owner = getattr(data, "trainer", None)
+    try:
+        yield
+    finally:
+        if isinstance(data, LightningDataModule):
+            data.trainer = owner

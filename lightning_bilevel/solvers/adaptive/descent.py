@@ -1,0 +1,200 @@
+"""Steps of y down the lower loss that size themselves, and back off when they go wrong."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
+from lightning_bilevel.solvers.adaptive.momentum import NOISY_MOMENTUM, Momentum
+from lightning_bilevel.solvers.adaptive.schedule import lower_decay
+
+WARM_UP = 3
+"""Steps that only measure ‖H‖ and move y."""
+_SCALE_EVERY = 20
+_MAX_FAILURES = 6
+
+
+class Overshoot(Exception):
+    """The last step ran far up a wall of the lower loss."""
+
+
+@dataclass
+class Descent:
+    """Momentum steps of about 1/‖H‖, inside a trust radius that covers a flat or changing H."""
+
+    count: int = 0
+    momentum: Momentum = field(default_factory=Momentum)
+
+    noisy: bool = False
+    """Whether the losses change from step to step, through their batches or their own randomness."""
+    fingerprint: list[float] = field(default_factory=list)
+
+    probe: Tensor | None = None
+    """The power iteration's estimate of H's top eigenvector p."""
+    curvature: float = 0.0
+    """‖H‖."""
+    along_probe: float = 0.0
+    """The running mean of ⟨p, Hp⟩ over batches."""
+    across_probe: float = 0.0
+    """The running mean of the square of what is left of Hp, over the square of `curvature`."""
+    next_scale: int = 0
+
+    slope: float = 0.0
+    """The latest ‖v‖."""
+    recent_slope: float = 0.0
+    """A slowly falling maximum of ‖v‖."""
+    peak_slope: float = 0.0
+    radius: float = 0.0
+    stride: Tensor | None = None
+    """The length of the last step."""
+    trust: float = 1.0
+
+    last_x: Tensor | None = None
+    """With `last_y`, the last point where all was well."""
+    last_y: Tensor | None = None
+    failures: int = 0
+    """In a row."""
+    retreats: int = 0
+
+    @property
+    def wants_scale(self) -> bool:
+        return self.count >= self.next_scale
+
+    def listen_for_noise(self, oracle: Oracle, upper: bool) -> None:
+        """Now and then, see whether the last point looks the same on this step's batches."""
+        if self.noisy or self.last_x is None or self.last_y is None or not self.fingerprint:
+            return
+        again = oracle.read(*_fingerprint(oracle, Pair(self.last_x, self.last_y), upper))
+        self.noisy = differs(self.fingerprint, again, oracle.y)
+        self.fingerprint = []
+
+    def observe(
+        self, oracle: Oracle, lower: LowerGradient, *others: Tensor, upper: Tensor | None = None
+    ) -> list[float]:
+        """Judge the last step and refresh the scales, in one `read` that also fetches `others`.
+
+        Raises:
+            Overshoot: If the gradient has jumped, and points back the way y came.
+        """
+        v = lower.y
+        scale = self._probe(oracle, lower) if self.wants_scale else []
+        stride = v.new_zeros(()) if self.stride is None else self.stride
+        marks = [lower.value, lower.feasibility, *([] if upper is None else [upper])]
+        numbers = oracle.read(vector_norm(v), self.momentum.uphill(v), stride, *marks, *scale, *others)
+        slope, uphill, length = numbers[:3]
+        if uphill > 0 and slope > 4 * self.recent_slope > 0:
+            self.recent_slope *= 1.5  # So that a true rise gets through in the end.
+            raise Overshoot
+        if scale:
+            self._rescale(*numbers[3 + len(marks) : 5 + len(marks)])
+        if not self.noisy and (self.count < 2 or self.count & (self.count - 1) == 0):
+            self.fingerprint = numbers[3 : 3 + len(marks)]
+        if self.radius == 0:
+            self.radius = 0.05 * (oracle.read(vector_norm(oracle.y))[0] or 1.0)
+        elif length > 0.99 * self.radius:
+            self.radius *= 1.5 if uphill <= 0 else 1.0 if self.noisy else 0.5
+        if uphill > 0 and not self.noisy:
+            self.momentum.restart()
+        self.slope = slope
+        self.peak_slope = max(self.peak_slope, slope)
+        self.recent_slope = max(0.99 * self.recent_slope, slope, 1e-3 * self.peak_slope)
+        self.trust = min(1.0, self.trust * (1.005 if self.noisy else 1.05))
+        self.last_x, self.last_y = oracle.origin
+        self.failures = 0
+        self.count += 1
+        return numbers[len(numbers) - len(others) :]
+
+    def back_off(self, oracle: Oracle, trouble: Exception) -> Pair:
+        """The last good point, from which the steps will be shorter. Raises `trouble` if that does not help."""
+        self.failures += 1
+        if (
+            self.last_x is None
+            or self.last_y is None
+            or (self.failures > _MAX_FAILURES and isinstance(trouble, NonFinite))
+        ):
+            raise trouble
+        if self.stride is not None and (length := oracle.read(self.stride)[0]) > 0 and math.isfinite(length):
+            self.radius = length / 4
+        self.trust = max(self.trust / 2, 1e-12)
+        self.retreats += 1
+        self.forget()
+        return Pair(self.last_x, self.last_y)
+
+    def forget(self) -> None:
+        """Drop what belongs to the path so far, after y was moved by other means."""
+        self.momentum.restart()
+        self.stride, self.fingerprint = None, []
+        self.next_scale = self.count
+
+    def stiffness(self) -> float:
+        """The curvature that bounds a stable step: ‖H‖, or more where H varies much between batches."""
+        if not self.noisy or self.curvature == 0:
+            return self.curvature
+        spread = self.across_probe * self.curvature / max(self.along_probe / self.curvature, 0.05)
+        return max(1.6 * self.curvature, 0.3 * spread / (1 - NOISY_MOMENTUM))
+
+    def rate(self, oracle: Oracle) -> float:
+        """The step size, which is also bounded where H is zero."""
+        stiffness = max(self.stiffness(), self.slope / self.radius)
+        decay = lower_decay(oracle) * self.trust if self.noisy else 1.0
+        return 0.8 * decay / stiffness if stiffness > 1e-30 else 0.0
+
+    def step(self, oracle: Oracle, gradient: Tensor) -> Tensor:
+        move = self.momentum.move(gradient, self.rate(oracle), self.noisy)
+        length = vector_norm(move)
+        shrink = (self.radius / length).clamp_max(1.0)
+        self.stride = length * shrink
+        assert self.momentum.velocity is not None
+        self.momentum.velocity = self.momentum.velocity * shrink
+        return oracle.y.addcmul(move, shrink)
+
+    def follow(self, oracle: Oracle, y: Tensor) -> Tensor:
+        """Take the step to `y` that a user's optimiser proposes: whole, unless a recent one went wrong."""
+        y = y if self.trust == 1 else oracle.y.lerp(y, self.trust)
+        self.momentum.velocity = y - oracle.y
+        self.stride = vector_norm(self.momentum.velocity)
+        return y
+
+    def _probe(self, oracle: Oracle, lower: LowerGradient) -> list[Tensor]:
+        """One round of the power iteration, or several at the start."""
+        probe = self.probe
+        if probe is None:
+            probe = _unit(oracle.normal(oracle.y, "probe")) + _unit(lower.y)
+            for _ in range(2):
+                probe = _unit(oracle.product(lower, probe).y) + 1e-2 * _unit(probe)
+        probe = _unit(probe)
+        image = oracle.product(lower, probe).y
+        along = image @ probe
+        # Keeping part of the old vector averages over batches, and survives an H that is zero for a while.
+        self.probe = _unit(image) * along.sign().add(0.5).sign() + (0.5 if self.noisy else 1e-2) * probe
+        if not self.noisy:  # v brings in a direction that has only now become stiff.
+            self.probe = self.probe + 0.05 * _unit(lower.y)
+        return [vector_norm(image), along]
+
+    def _rescale(self, norm: float, along: float) -> None:
+        fresh = 1.0 if self.count < WARM_UP else 0.2 if self.noisy else 0.5
+        before = self.curvature
+        self.curvature = max(before + fresh * (norm - before), 0.7 * norm if self.noisy else norm)
+        if self.curvature > 0:
+            self.along_probe += fresh * (abs(along) - self.along_probe)
+            across = max((norm / self.curvature) ** 2 - (along / self.curvature) ** 2, 0.0)
+            self.across_probe += fresh * (across - self.across_probe)
+        self.next_scale = self.count + min(max(1, self.count - 1), _SCALE_EVERY)
+
+
+def differs(before: list[float], now: list[float], like: Tensor) -> bool:
+    """Whether figures differ by more than the rounding of a sum taken in another order."""
+    tolerance = 1e-9 if like.dtype == torch.float64 else 1e-4
+    return any(abs(a - b) > tolerance * max(abs(a), abs(b)) for a, b in zip(before, now, strict=True))
+
+
+def _fingerprint(oracle: Oracle, point: Pair, upper: bool) -> list[Tensor]:
+    lower = oracle.lower(point)
+    return [lower.value, lower.feasibility, *([oracle.upper(point).value] if upper else [])]
+
+
+def _unit(vector: Tensor) -> Tensor:
+    return (vector / vector_norm(vector)).nan_to_num(0.0, 0.0, 0.0)

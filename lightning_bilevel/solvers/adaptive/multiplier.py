@@ -1,0 +1,55 @@
+"""Tracks the multiplier λ, so that e = d + Jλ tends to the hypergradient in x and to zero in y."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from lightning_bilevel.solvers.adaptive.descent import Descent
+from lightning_bilevel.solvers.adaptive.momentum import Momentum
+
+
+@dataclass
+class Multiplier:
+    """Momentum steps on (H + δ‖H‖)λ = -d_y. The damping δ rises while H looks indefinite along λ, and
+    otherwise falls to a floor, which is zero unless x is held back."""
+
+    value: Tensor
+    momentum: Momentum = field(default_factory=Momentum)
+    damping: float = 0.0
+    curvature: float = 0.0
+    """The running mean of ⟨λ, Hλ⟩/‖λ‖²."""
+    peak_gradient: float = 0.0
+    """The largest ‖d_y‖ seen."""
+
+    def measure(self, d_y: Tensor, h_lambda: Tensor, residual: Tensor) -> list[Tensor]:
+        """The scalars that `step` needs on the host."""
+        norms = [vector_norm(vector) for vector in (d_y, self.value, h_lambda)]
+        return [*norms, self.value @ h_lambda, self.momentum.uphill(residual)]
+
+    def residual(self, e_y: Tensor, descent: Descent) -> Tensor:
+        return e_y.add(self.value, alpha=self.damping * descent.curvature) if self.damping else e_y
+
+    def step(self, residual: Tensor, measured: list[float], descent: Descent, floor: float) -> None:
+        gradient, length, image, bend, uphill = measured
+        self.peak_gradient = max(self.peak_gradient, gradient)
+        if length > 1e-15 * self.peak_gradient / max(descent.curvature, 1e-30):
+            # An unstable step lines λ up with the stiffest direction, so this catches a stale ‖H‖.
+            descent.curvature = max(descent.curvature, (0.7 if descent.noisy else 1.0) * image / length)
+            self.curvature += (0.1 if descent.noisy else 1.0) * (bend / length / length - self.curvature)
+        scale = max(descent.curvature, descent.slope / descent.radius)
+        if scale <= 1e-30:
+            return
+        indefinite = self.curvature < -0.5 * self.damping * scale
+        damping = min(max(1.1 * self.damping, 1e-3), 2.0) if indefinite else 0.99 * self.damping
+        self.damping = max(damping, floor)
+        if uphill > 0 and not descent.noisy:
+            self.momentum.restart()
+        rate = (0.4 * descent.trust if descent.noisy else 0.8) / (
+            max(descent.stiffness(), scale) + self.damping * scale
+        )
+        self.value = self.value + self.momentum.move(residual, rate, descent.noisy)
+        bound = 2 * self.peak_gradient / (scale * max(self.damping, 1e-7))
+        if length > bound:
+            self.value = self.value * (bound / length)
+            self.momentum.restart()

@@ -1,0 +1,68 @@
+"""Ordinary training."""
+
+from dataclasses import dataclass
+
+from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
+from lightning_bilevel.solvers.adaptive.descent import Descent, Overshoot
+from lightning_bilevel.solvers.base import Solver, SolverState
+from lightning_bilevel.solvers.torch_optimizer import (
+    LRSchedulerCallable,
+    OptimizerCallable,
+    TorchOptimizer,
+    check_callables,
+)
+
+
+@dataclass(kw_only=True)
+class LowerOnlyState(SolverState):
+    descent: Descent
+    optimizer: TorchOptimizer | None
+
+
+class LowerOnly(Solver[LowerOnlyState]):
+    """Trains y on the lower loss and leaves x alone: a baseline, and the honest test of a learned x.
+
+    With no argument, y takes the self-tuned momentum steps that it takes under `AdaptiveTPHSD`.
+
+    Args:
+        optimizer: Builds a torch optimiser from the lower parameters, to take the steps instead.
+        scheduler: Builds a scheduler from that optimiser. It advances at every step.
+        measure_upper: Also evaluate and log the upper loss, which costs a forward pass a step.
+
+    Example:
+        >>> from functools import partial
+        >>> import torch
+        >>> solver = LowerOnly(optimizer=partial(torch.optim.SGD, lr=0.05, momentum=0.9))
+    """
+
+    def __init__(
+        self,
+        optimizer: OptimizerCallable | None = None,
+        scheduler: LRSchedulerCallable | None = None,
+        measure_upper: bool = True,
+    ) -> None:
+        check_callables("", optimizer, scheduler)
+        self.optimizer = optimizer
+        self.scheduler = scheduler
+        self.measure_upper = measure_upper
+        self.levels = ("upper", "lower") if measure_upper else ("lower",)
+        self.step_arguments = ("optimizer",) if optimizer else ()
+
+    def start(self, problem: Problem) -> LowerOnlyState:
+        own = None if self.optimizer is None else TorchOptimizer(problem, "lower", self.optimizer, self.scheduler)
+        return LowerOnlyState(descent=Descent(), optimizer=own)
+
+    def step(self, oracle: Oracle, state: LowerOnlyState) -> Pair:
+        if state.optimizer is not None:
+            lower = oracle.lower()
+            state.step_size = state.optimizer.rate
+            return Pair(oracle.x, state.optimizer.step(oracle, lower.y, *oracle.read(lower.value)))
+        descent = state.descent
+        try:
+            descent.listen_for_noise(oracle, upper=False)
+            lower = oracle.lower(products=descent.wants_scale)
+            descent.observe(oracle, lower)
+        except (NonFinite, Overshoot) as trouble:
+            return Pair(oracle.x, descent.back_off(oracle, trouble).y)
+        state.step_size = descent.rate(oracle)
+        return Pair(oracle.x, descent.step(oracle, lower.y))

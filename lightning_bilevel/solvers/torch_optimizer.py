@@ -1,0 +1,79 @@
+"""A user's own torch optimiser and scheduler for one level."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch import Tensor
+from torch.optim import LBFGS, Optimizer, SparseAdam
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from lightning_bilevel.derivatives import Oracle, Problem
+from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.errors import SetupError
+
+# The same as Lightning's types of these names, which the CLI knows how to fill from YAML.
+OptimizerCallable = Callable[[Iterable], Optimizer]  # type: ignore[type-arg]
+LRSchedulerCallable = Callable[[Optimizer], LRScheduler]
+
+
+def check_callables(prefix: str, optimizer: object, scheduler: object) -> None:
+    """Refuse an optimiser that is already built, and a scheduler without an optimiser."""
+    if optimizer is not None and not callable(optimizer):
+        raise SetupError(
+            f"`{prefix}optimizer` got {type(optimizer).__name__}. Pass something that builds an optimiser from "
+            "parameters, such as `functools.partial(torch.optim.SGD, lr=0.1)`."
+        )
+    if scheduler is not None and not callable(scheduler):
+        raise SetupError(
+            f"`{prefix}scheduler` got {type(scheduler).__name__}. Pass something that builds a scheduler from an "
+            "optimiser, such as `functools.partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=1000)`."
+        )
+    if scheduler is not None and optimizer is None:
+        raise SetupError(f"`{prefix}scheduler` was given without `{prefix}optimizer`. Pass both.")
+
+
+class TorchOptimizer:
+    """Steps one level's real parameters. The scheduler advances with every step of the optimiser."""
+
+    def __init__(
+        self, problem: Problem, level: Level, optimizer: OptimizerCallable, scheduler: LRSchedulerCallable | None
+    ) -> None:
+        self.level = level
+        self.optimizer = optimizer((problem.x if level == "upper" else problem.y).parameters)
+        if isinstance(self.optimizer, LBFGS | SparseAdam) or not isinstance(self.optimizer, Optimizer):
+            raise SetupError(
+                f"The {level} level's optimizer is {type(self.optimizer).__name__}. Pass a torch optimiser that "
+                "steps on one dense gradient, such as SGD or Adam."
+            )
+        self.scheduler = None if scheduler is None else scheduler(self.optimizer)
+
+    @property
+    def rate(self) -> float:
+        return float(self.optimizer.param_groups[0].get("lr") or 0.0)
+
+    def step(self, oracle: Oracle, gradient: Tensor, loss: float) -> Tensor:
+        """The level's next point. This changes the optimiser in place, so call it after the last `read`."""
+        moved = oracle.optimizer_step(self.level, self.optimizer, gradient)
+        if isinstance(self.scheduler, ReduceLROnPlateau):
+            self.scheduler.step(loss)
+        elif self.scheduler is not None:
+            self.scheduler.step()
+        return moved
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "kind": type(self.optimizer).__name__,
+            "optimizer": self.optimizer.state_dict(),
+            "scheduler": None if self.scheduler is None else self.scheduler.state_dict(),
+        }
+
+    def load_state_dict(self, saved: dict[str, Any] | None) -> None:
+        kind = "none" if saved is None else saved["kind"]
+        if saved is None or kind != type(self.optimizer).__name__:
+            raise SetupError(
+                f"The checkpoint's {self.level} optimizer is {kind}, but the solver now has "
+                f"{type(self.optimizer).__name__}. Resume with the same one, or fit without `ckpt_path`."
+            )
+        self.optimizer.load_state_dict(saved["optimizer"])
+        if self.scheduler is not None and saved["scheduler"] is not None:
+            self.scheduler.load_state_dict(saved["scheduler"])

@@ -1,0 +1,38 @@
+import io
+import logging
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Each test runs in a folder of its own, from one seed, and leaves no setting behind."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
+    environment = dict(os.environ)
+    torch.manual_seed(0)
+    yield
+    torch.set_default_dtype(torch.float32)
+    os.environ.clear()
+    os.environ.update(environment)
+
+
+@pytest.fixture
+def repository():
+    return Path(__file__).parent.parent
+
+
+@pytest.fixture
+def messages():
+    """What the library tells the user, as a text stream."""
+    handler, logger = logging.StreamHandler(io.StringIO()), logging.getLogger("lightning_bilevel")
+    logger.addHandler(handler)
+    yield handler.stream
+    logger.removeHandler(handler)

@@ -1,0 +1,68 @@
+"""Runs every solver on two processes. `test_processes.py` starts this, and reads what each rank leaves."""
+
+import os
+import sys
+
+import lightning as L
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+from lightning_bilevel import BilevelError, SineProblem
+from tests.support import SOLVERS, Regression, callback, fit, regression_data
+
+STEPS = 12
+
+
+class Leave(L.Callback):
+    def __init__(self, name):
+        self.name = name
+
+    def on_train_end(self, trainer, pl_module):
+        result = {"state": pl_module.state_dict(), "switches": callback(trainer).switch_steps}
+        torch.save(result, f"{self.name}-{trainer.global_rank}.pt")
+
+
+class FailsOnOneRank(Regression):
+    def __init__(self, how, **kwargs):
+        super().__init__(**kwargs)
+        self.how = how
+
+    def lower_loss(self, batch):
+        failing = self.global_rank == 1 and self.global_step >= 4
+        if failing and self.how == "raise":
+            raise KeyError("only here")
+        return super().lower_loss(batch) * (torch.nan if failing else 1.0)
+
+
+def run(name, module, steps, data, *callbacks, **options):
+    torch.manual_seed(0)
+    fit(module, steps, data, Leave(name), *callbacks, devices=2, report=True, **options)
+
+
+def main(strategy):
+    if strategy == "ddp_spawn":
+        module = Regression().double()
+        run("spawned", module, STEPS, regression_data(4), strategy=strategy)
+        torch.save(module.state_dict(), "parent.pt")
+        return
+    for name, solver in SOLVERS.items():
+        run(f"{name}-plain", Regression(solver=solver()).double(), STEPS, regression_data(4), strategy="ddp")
+        saver = ModelCheckpoint(name, "{step}", every_n_train_steps=7)
+        for stage, options in (
+            ("unbroken", {"enable_checkpointing": True}),
+            ("resumed", {"ckpt_path": f"{name}/step=7.ckpt"}),
+        ):
+            module = Regression(dropout=0.2, batch_norm=True, solver=solver())
+            savers = [saver] if stage == "unbroken" else []
+            run(f"{name}-{stage}", module, STEPS, regression_data(4), *savers, strategy="ddp", **options)
+    run("sine", SineProblem(seed=0).double(), 50, None, strategy="ddp", logger=CSVLogger("logs"))
+    for how in ("nan", "raise"):
+        try:
+            run(how, FailsOnOneRank(how), 30, regression_data(4), strategy="ddp")
+        except (BilevelError, KeyError) as error:
+            torch.save(repr(error), f"{how}-{os.environ.get('LOCAL_RANK', '0')}.pt")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
