@@ -1,7 +1,9 @@
 """What the benchmarks share: a silent fit, and the rows of a table."""
 
 import logging
+import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import lightning as L
@@ -22,7 +24,15 @@ class Row(NamedTuple):
         return f"| {self.what} | {self.measured} | {self.required} | {verdict} | {self.target} |"
 
 
-HEADER = "| What | Measured | Required | | Target |\n|---|---|---|---|---|"
+def print_table(rows: Iterable[Row]) -> None:
+    """Print each row as it is measured, and fail at the end if a required figure was missed."""
+    prepare()
+    print("| What | Measured | Required | | Target |\n|---|---|---|---|---|")
+    missed = 0
+    for row in rows:
+        print(row, flush=True)
+        missed += row.met is False
+    sys.exit(f"Required figures not met: {missed}." if missed else 0)
 
 
 def prepare() -> None:

@@ -1,7 +1,6 @@
 """The default solver on every reference problem, with no argument unless a row names one."""
 
 import argparse
-import sys
 import tempfile
 from collections.abc import Iterator
 from statistics import mean
@@ -14,7 +13,7 @@ from benchmarks import weight_decay
 from benchmarks.cleaning import Cleaning, paired
 from benchmarks.hard import CASES
 from benchmarks.ridge import RidgeProblem
-from benchmarks.running import HEADER, Row, fit_small, percents, prepare, silent_trainer
+from benchmarks.running import Row, fit_small, percents, print_table, silent_trainer
 from lightning_bilevel import (
     FlatBottomProblem,
     NoisyLabelDataModule,
@@ -99,14 +98,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     tasks.add_paths(parser)
     arguments = parser.parse_args()
-    prepare()
-    print(HEADER)
-    missed = 0
-    for name in arguments.only:
-        for row in sections[name](arguments):
-            print(row, flush=True)
-            missed += row.met is False
-    sys.exit(f"{missed} required figures were not met." if missed else 0)
+    print_table(row for name in arguments.only for row in sections[name](arguments))
 
 
 if __name__ == "__main__":

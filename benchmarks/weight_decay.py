@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.running import HEADER, Row, percents, prepare, silent_trainer
+from benchmarks.running import Row, percents, print_table, silent_trainer
 from lightning_bilevel import AdaptiveTPHSD, CIFAR10DataModule, CIFAR10Problem, LowerOnly, refit
 
 STEPS = 6260
@@ -60,8 +60,4 @@ if __name__ == "__main__":
     parser.add_argument("--cifar10", type=Path, default=Path("data"), help="the root of CIFAR10DataModule")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
-    prepare()
-    print(HEADER)
-    for name in arguments.only:
-        for row in parts[name](arguments.cifar10):
-            print(row, flush=True)
+    print_table(row for name in arguments.only for row in parts[name](arguments.cifar10))

@@ -4,6 +4,7 @@ import logging
 
 from lightning_bilevel.callbacks import ReportCallback, Switch, SwitchCallback
 from lightning_bilevel.certificate import Certificate, certify
+from lightning_bilevel.comparison import Comparison, compare
 from lightning_bilevel.data import BilevelDataModule, CIFAR10DataModule, ImageFolderDataModule, NoisyLabelDataModule
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
@@ -31,6 +32,7 @@ __all__ = [
     "CIFAR10DataModule",
     "CIFAR10Problem",
     "Certificate",
+    "Comparison",
     "DivergenceError",
     "FlatBottomProblem",
     "ImageFolderDataModule",
@@ -46,6 +48,7 @@ __all__ = [
     "Switch",
     "SwitchCallback",
     "certify",
+    "compare",
     "refit",
 ]
 

@@ -121,8 +121,8 @@ def certify(
         lower: Batches for the lower loss, or None for a loss without data.
         max_batches: Use only the first so many batches of each level.
         max_iterations: The budget of each iteration. One costs a Hessian product or two over all batches.
-        feasibility_tolerance: Feasible means that v = ∇_y g is about this far from vanishing: ‖v‖ is at most
-            this times ‖Jv‖/‖v‖, or times ‖J‖/1000.
+        feasibility_tolerance: Feasible means that v = ∇_y g would vanish within this share of max(1, ‖y‖).
+            That distance is estimated as ‖v‖ over the larger of ‖Jv‖/‖v‖ and ‖J‖/1000.
         stationarity_tolerance: Stationary means that `stationarity` is at most this times ‖d‖,
         negligible: or that it is at most this.
         curvature_tolerance: A curvature counts as negative below minus this times ‖H‖.
@@ -162,6 +162,7 @@ def examine(
         stiffness = constraint.product((v / v.norm()).nan_to_num()).norm()
         feasibility, size, along_v = oracle.read(constraint.lower.feasibility, gradient.norm(), stiffness)
         jacobian = max(spectrum.norm, constraint.norm(start, min(iterations // 4, 5)))
+        reach = thresholds.feasibility_tolerance * max(1.0, *oracle.read(oracle.y.norm()))
         enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
         stationarity, converged = constraint.stationarity(
             gradient, multiplier, iterations, thresholds.kink_radius, enough
@@ -171,7 +172,7 @@ def examine(
         stationarity=stationarity,
         min_curvature=spectrum.least,
         upper_gradient_norm=size,
-        feasible=feasibility <= thresholds.feasibility_tolerance * max(along_v, 1e-3 * jacobian),
+        feasible=feasibility <= reach * max(along_v, 1e-3 * jacobian),
         stationary=stationarity <= enough,
         lower_minimum=spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm,
         stationarity_converged=converged,

@@ -1,5 +1,6 @@
 """The `lightning-bilevel` command."""
 
+import inspect
 import json
 import os
 import pickle
@@ -75,6 +76,17 @@ class BilevelCLI(LightningCLI):
         trainer = super().instantiate_trainer(**kwargs)
         trainer.callbacks.append(FinalCheckpoint())  # type: ignore[attr-defined]
         return trainer
+
+    def compare(self, model: BilevelLightningModule, **options: Any) -> None:
+        """Hand over a way to build the model rather than the model, since each seed needs a start of its own."""
+
+        def build() -> Any:
+            return self.parser.instantiate_classes(self.config)["compare"]
+
+        trainer: Any = self.trainer
+        defaults = inspect.signature(Trainer).parameters
+        trainer.given = {name: value for name, value in build()["trainer"].items() if value != defaults[name].default}
+        trainer.compare(lambda: build()["model"], **options)
 
 
 def main(args: list[str] | None = None) -> None:

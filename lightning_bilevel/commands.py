@@ -1,6 +1,7 @@
 """The subcommands that Lightning lacks. LightningCLI takes each one from a method of the Trainer."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -8,15 +9,21 @@ from lightning.pytorch import LightningDataModule, Trainer
 
 from lightning_bilevel.batches import pair_up
 from lightning_bilevel.certificate import Thresholds, certify
+from lightning_bilevel.comparison.race import DEFAULT_SOLVERS, compare
+from lightning_bilevel.comparison.search import Rule
 from lightning_bilevel.data.paired import BilevelDataModule, NoData
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.solvers import Solver
 
 
 class BilevelTrainer(Trainer):
     """The Trainer of the command line."""
 
-    COMMANDS: ClassVar[dict[str, set[str]]] = {"certify": {"model", "datamodule"}}
+    COMMANDS: ClassVar[dict[str, set[str]]] = {name: {"model", "datamodule"} for name in ("certify", "compare")}
+
+    given: dict[str, Any]
+    """The options that the user set, for the Trainers that `compare` makes."""
 
     def certify(
         self,
@@ -37,7 +44,7 @@ class BilevelTrainer(Trainer):
             ckpt_path: The checkpoint.
             max_batches: Use only the first so many batches of each level.
             max_iterations: The budget of each iteration.
-            feasibility_tolerance: Feasible means that the lower gradient would vanish about this far away.
+            feasibility_tolerance: Feasible means that the lower gradient would vanish within this share of the norm of y.
             stationarity_tolerance: Stationary means a stationarity of at most this times the upper gradient.
             negligible: A stationarity this small passes in any case.
             curvature_tolerance: A curvature counts as negative below minus this times the norm of H.
@@ -65,6 +72,47 @@ class BilevelTrainer(Trainer):
             kink_radius=kink_radius,
         )
         print(certificate)
+
+    def compare(
+        self,
+        model: Callable[[], BilevelLightningModule],
+        datamodule: LightningDataModule | None = None,
+        solvers: list[Solver] | dict[str, Solver] | None = None,  # type: ignore[type-arg]  # The CLI needs it bare.
+        seeds: int | list[int] = 3,
+        search: Rule | None = None,
+        search_trials: int = 30,
+        search_steps: int = 100,
+        search_grid: list[float] | None = None,
+    ) -> None:
+        """Races solvers on one problem, for --trainer.max_steps steps each.
+
+        Args:
+            solvers: Such as '[TPHSD, BOME]'. The default is every bilevel solver, and among them the model's own.
+            seeds: How many, or which.
+            search: Choose the step sizes first: by the lowest upper loss (paper), or also counting feasibility.
+            search_trials: The number of settings that each solver may try.
+            search_steps: The length of a trial.
+            search_grid: The values that each step size may take.
+        """
+        if solvers is None:
+            own = model().solver
+            solvers = [*(kind() for kind in DEFAULT_SOLVERS if kind is not type(own)), own]
+            solvers.sort(key=lambda solver: [*DEFAULT_SOLVERS, type(solver)].index(type(solver)))
+        options = {name: value for name, value in self.given.items() if name != "default_root_dir"}
+        found = compare(
+            model,
+            datamodule,
+            solvers=solvers,
+            seeds=seeds,
+            search=search,
+            search_trials=search_trials,
+            search_steps=search_steps,
+            search_grid=search_grid,
+            folder=Path(self.default_root_dir, "comparison"),
+            progress_bar=options.pop("enable_progress_bar", True),
+            **options,
+        )
+        print(f"{found}\nThe figures are medians over the seeds. The plots and CSV files are in {found.folder}")
 
 
 def _whole_data(source: Any) -> tuple[Iterable[Any] | None, Iterable[Any] | None]:

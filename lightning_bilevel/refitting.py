@@ -1,17 +1,16 @@
 """Training y afresh under a learned x, which is the only honest score of that x."""
 
 import copy
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import torch
 from lightning.pytorch import LightningDataModule, Trainer
 
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.errors import SetupError, check_count
 from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.side_runs import SILENT, precision_of, quiet_trainer
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, Solver
 
 Module = TypeVar("Module", bound=BilevelLightningModule)
@@ -48,11 +47,8 @@ def refit(
     options: dict[str, Any] = {
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],
-        "precision": "64-true" if any(p.dtype == torch.float64 for p in module.parameters()) else "32-true",
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
+        "precision": precision_of(module),
+        **SILENT,
         "limit_val_batches": 0,
         "callbacks": [ReportCallback(enabled=False)],
         **trainer_options,
@@ -68,20 +64,6 @@ def _lower_half(solver: Solver[Any]) -> LowerOnly:
     if isinstance(solver, LowerOnly):
         return LowerOnly(solver.optimizer, solver.scheduler, measure_upper=False)
     return LowerOnly(measure_upper=False)
-
-
-@contextmanager
-def quiet_trainer() -> Iterator[None]:
-    """Hold back the notices of a Trainer that the user did not make. Warnings still show."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "lightning_bilevel")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
 @contextmanager

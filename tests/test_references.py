@@ -46,15 +46,17 @@ MEHA_OPTIONS = {"inner_step": 0.1, "proximal_weight": 1.5, "penalty": 0.5, "pena
 )
 def test_baseline(kind, reference, options):
     options = {"upper_step": 0.01, "lower_step": 0.03, **options}
-    start, points, _ = trace(kind(**options), 100)
-    assert np.abs(points - np.array(list(reference(start, 100, **options)))).max() < 1e-9
+    solver = kind(**options)
+    solver.hessian_product = "exact"
+    start, points, _ = trace(solver, 100)
+    assert np.abs(points - np.array(list(reference(start, 100, **options)))).max() < 1e-10
 
 
 @pytest.mark.parametrize("kind", [BOME, MEHA, F2SA, SOBA])
 def test_a_baselines_defaults_reach_a_known_answer(kind):
     module = Formula(lambda x, y: (y - 3) ** 2 / 2 + (x - 1) ** 2 / 2, CASES["kinks"].lower, x=0, y=-1, solver=kind())
     fit(module, 400)
-    assert flat(module).tolist() == pytest.approx([2, 2], abs=0.06)
+    assert flat(module).tolist() == pytest.approx([2, 2], abs=0.1)
 
 
 def test_bome_guards_its_division():

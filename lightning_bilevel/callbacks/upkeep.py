@@ -23,13 +23,13 @@ class UpkeepCallback(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._empty_epochs = 0
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if [type(optimizer) for optimizer in trainer.optimizers] != [SolverOptimizer]:
             raise SetupError(
                 f"{type(pl_module).__name__} overrides `configure_optimizers`, so its solver cannot run. Remove "
                 "it, and pass torch optimisers as in `AdaptiveTPHSD(lower_optimizer=..., upper_optimizer=...)`."
             )
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         upper = _check_loaders(trainer.train_dataloader)
         run = pl_module._run
         steps = trainer.estimated_stepping_batches

@@ -153,8 +153,8 @@ class Oracle:
         return given or max(self.problem.surveys["upper"].samples, default=None)
 
     def normal(self, like: Tensor, name: str) -> Tensor:
-        """A random vector that depends only on the run's seed, the step and `name`."""
-        return randomness.normal(like, self.problem.seed, self.clock, name)
+        """A random vector that depends only on the step and `name`."""
+        return randomness.normal(like, self.clock, name)
 
     def optimizer_step(self, level: Level, optimizer: torch.optim.Optimizer, gradient: Tensor) -> Tensor:
         """Where a torch optimiser over one level's parameters moves them, given `gradient`."""

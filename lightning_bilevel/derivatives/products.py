@@ -43,9 +43,9 @@ def _choose(oracle: "Oracle") -> ProductChoice:
         return ProductChoice("finite_difference", "as asked", shift)
 
     point = Pair(oracle.x.view(-1), oracle.y.view(-1))  # Not the origin itself, so no pass here logs.
-    # Solvers multiply by vectors like v, and the random half covers a v that is zero or special.
+    # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
     v, noise = oracle._lower(point, wrt_x=False, products=False, exact=False).y, oracle.normal(oracle.y, "check")
-    w = (v / v.norm()).nan_to_num(0, 0, 0) + noise / noise.norm()
+    w = (v / v.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
 
     def differences(*shifts: float) -> list[list[Tensor]]:
         lower = oracle._lower(point, wrt_x=False, products=True, exact=False)

@@ -25,7 +25,7 @@ class BOME(Baseline[BaselineState]):
     Args:
         upper_step: The step of x.
         lower_step: The step of y.
-        inner_step: The step of ŷ.
+        inner_step: The step of ŷ. The answer is biased unless T of them all but solve the lower problem.
         inner_steps: T.
         barrier: How fast the gap must shrink: φ is this times ‖∇q‖², or times q.
         barrier_form: "gradient" for ‖∇q‖², or "gap" for q.
@@ -43,7 +43,7 @@ class BOME(Baseline[BaselineState]):
         self,
         upper_step: float = 0.05,
         lower_step: float = 0.05,
-        inner_step: float = 0.05,
+        inner_step: float = 0.2,
         inner_steps: int = 10,
         barrier: float = 0.5,
         barrier_form: Literal["gradient", "gap"] = "gradient",

@@ -162,7 +162,7 @@ class Descent:
         """One round of the power iteration, or several at the start."""
         probe = self.probe
         if probe is None:
-            probe = _unit(oracle.normal(oracle.y, "probe")) + _unit(lower.y)
+            probe = _unit(oracle.normal(oracle.y, "probe")) + 0.9 * _unit(lower.y)  # Unequal, so they cannot cancel.
             for _ in range(2):
                 probe = _unit(oracle.product(lower, probe).y) + 1e-2 * _unit(probe)
         probe = _unit(probe)

@@ -15,6 +15,8 @@ class Gate:
 
     mean_v: Tensor | None = None
     """A running mean of v. Noise cancels in it, where it never would in a mean of ‖v‖."""
+    square_slope: float = 0.0
+    """The running mean of ‖v‖²."""
     opens_at: int = 20
     window_end: int = 50
     window_steps: int = 0
@@ -29,8 +31,15 @@ class Gate:
 
     def feasibility(self, v: Tensor, steps: int, noisy: bool) -> Tensor:
         if noisy:
-            self.mean_v = v if self.mean_v is None else self.mean_v.lerp(v, 1 / (10 + steps / 5))
+            self.mean_v = v if self.mean_v is None else self.mean_v.lerp(v, _freshness(steps))
         return vector_norm(self.mean_v if noisy else v)
+
+    def noise(self, slope: float, steps: int) -> float:
+        """How large the running mean of v would be if v were nothing but noise."""
+        if self.mean_v is None:
+            return 0.0
+        self.square_slope += (slope * slope - self.square_slope) * _freshness(steps)
+        return math.sqrt(self.square_slope * _freshness(steps) / 2)
 
     def watch(self, oracle: Oracle, slope: float, steps: int) -> None:
         if self.first_x is None or self.window_x is None:
@@ -48,3 +57,7 @@ class Gate:
         """After each return from TMG, give FRG twice as long as before."""
         self.opens_at = self.window_end = steps + 25 * 2 ** min(returns, 20)
         self.earlier_slope, self.window_steps, self.settled, self.stuck = math.inf, 0, False, False
+
+
+def _freshness(steps: int) -> float:
+    return 1 / (10 + steps / 5)

@@ -12,6 +12,7 @@ from lightning_bilevel.derivatives import NonFinite, Oracle, Pair
 from lightning_bilevel.solvers.adaptive.bfgs import InverseHessian
 
 _TRIALS = 25
+_RELIEFS = 6
 
 
 class Trial(NamedTuple):
@@ -38,6 +39,7 @@ class Lagrangian:
 
     multiplier: Tensor | None = None
     penalty: float = 0.0
+    min_penalty: float = 0.0
     max_penalty: float = 0.0
     funnel: float = 0.0
     """No step may raise ‖v‖ beyond this, since Φ may be unbounded far from the feasible set."""
@@ -45,11 +47,14 @@ class Lagrangian:
     stride: float = 0.0
     """The length of the last step. The next is at most a few times longer."""
     target: float = math.inf
-    """The ‖∇Φ‖ at which λ is updated."""
+    """The ‖∇Φ‖ at which λ is updated: a share of what it was after the last update."""
     round_steps: int = 0
     round_merits: list[float] = field(default_factory=list)
     round_feasibility: float = math.inf
     idle_rounds: int = 0
+    rounding: float = 0.0
+    """The ‖v‖ that the rounding of z alone can cause."""
+    reliefs: int = 0
 
     @property
     def resting(self) -> bool:
@@ -72,7 +77,7 @@ class Lagrangian:
     def step(self, oracle: Oracle, here: Trial) -> Trial:
         """One line search from `here`, and an update of λ if that ends the round."""
         if self.target == math.inf:
-            self.target = 0.1 * here.gradient_norm
+            self.target = 0.03 * here.gradient_norm
         there = self._search(oracle, here)
         if there is None and not self.inverse.empty:
             self.inverse.clear()
@@ -99,11 +104,24 @@ class Lagrangian:
         improved = at.feasibility < 0.9 * self.round_feasibility
         self.idle_rounds = self.idle_rounds + 1 if stuck and not improved else 0
         self.multiplier = self.multiplier.add(at.v, alpha=self.penalty)
-        if solved and at.feasibility > 0.25 * self.round_feasibility:
-            self._raise_penalty(4.0)
-        if solved:
-            self.target = 0.2 * min(self.target, at.gradient_norm or self.target)
+        if at.feasibility > self.rounding:
+            if solved and at.feasibility > 0.25 * self.round_feasibility:
+                self._raise_penalty(4.0)
+        elif stuck and self.reliefs < _RELIEFS:
+            # v is all rounding error, and ρ times that may be what hides the way down.
+            self.penalty, self.reliefs, self.idle_rounds = self.penalty / 10, self.reliefs + 1, 0
+            self.inverse.clear()
+        self.target = math.inf
         self.round_steps, self.round_merits, self.round_feasibility = 0, [], at.feasibility
+
+    def rescale(self, shrinkage: float, feasibility: float) -> None:
+        """Follow a ‖J‖ that has become `shrinkage` times smaller, as it does on the way down a wall."""
+        if self.max_penalty * shrinkage**2 < 1e30:
+            self.min_penalty *= shrinkage**2
+            self.max_penalty *= shrinkage**2
+            self.penalty = max(self.penalty, self.min_penalty)
+            self.funnel = max(self.funnel / shrinkage, min(self.funnel, 2 * feasibility))
+            self.round_merits, self.target, self.idle_rounds = [], math.inf, 0
 
     def _raise_penalty(self, factor: float) -> None:
         self.penalty = min(factor * self.penalty, self.max_penalty)

@@ -21,6 +21,13 @@ class Multiplier:
     """The running mean of ⟨λ, Hλ⟩/‖λ‖²."""
     peak_gradient: float = 0.0
     """The largest ‖d_y‖ seen."""
+    stiffness: float = 1.0
+    """The running mean of ‖Hλ‖ over ‖H‖‖λ‖."""
+
+    @property
+    def finds_freedom(self) -> bool:
+        """Whether λ has grown along a direction in which g is flat and f is not."""
+        return self.stiffness < 3e-3 and self.damping < 1e-3
 
     def measure(self, d_y: Tensor, h_lambda: Tensor, residual: Tensor) -> list[Tensor]:
         """The scalars that `step` needs on the host."""
@@ -37,6 +44,7 @@ class Multiplier:
             # An unstable step lines λ up with the stiffest direction, so this catches a stale ‖H‖.
             descent.curvature = max(descent.curvature, (0.7 if descent.noisy else 1.0) * image / length)
             self.curvature += (0.1 if descent.noisy else 1.0) * (bend / length / length - self.curvature)
+            self.stiffness += 0.1 * (image / length / max(descent.curvature, 1e-30) - self.stiffness)
         scale = max(descent.curvature, descent.slope / descent.radius)
         if scale <= 1e-30:
             return

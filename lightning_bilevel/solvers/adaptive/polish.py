@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from lightning_bilevel.derivatives import Oracle, Pair
-from lightning_bilevel.derivatives.spectrum import lanczos, least_direction
+from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
+from lightning_bilevel.derivatives.spectrum import Operator, lanczos, least_direction
 from lightning_bilevel.solvers.adaptive.descent import Descent, differs
 from lightning_bilevel.solvers.adaptive.lagrangian import Lagrangian
 
@@ -38,16 +38,13 @@ class Polish:
     next_check: int = 0
     checked_feasibility: float = math.inf
 
-    def begin(self, oracle: Oracle, multiplier: Tensor, descent: Descent, tolerance: float, unit: float) -> None:
+    def begin(self, oracle: Oracle, multiplier: Tensor, descent: Descent, unit: float) -> None:
         d = oracle.upper()
         lower = oracle.lower(products=True, precise=True)
-        w = oracle.normal(oracle.y, "jacobian")
-        for _ in range(3):
-            image = oracle.product(lower, (w / vector_norm(w)).nan_to_num())
-            w = oracle.transposed_product(lower, Pair(*((part / image.norm()).nan_to_num() for part in image)))
+        norm = _jacobian_norm(oracle, lower)
         pull = oracle.product(lower, multiplier)
         self.jacobian, gradient, residual, slope, size = oracle.read(
-            image.norm(),
+            norm,
             Pair(d.x, d.y).norm(),
             Pair(d.x + pull.x, d.y + pull.y).norm(),
             vector_norm(lower.y),
@@ -61,6 +58,7 @@ class Polish:
         self.lagrangian = Lagrangian(
             multiplier=multiplier if residual < gradient else torch.zeros_like(multiplier),
             penalty=penalty,
+            min_penalty=penalty,
             max_penalty=penalty * torch.finfo(multiplier.dtype).eps ** -0.75,
             funnel=max(2 * slope, 0.1 * length * jacobian),
             stride=0.01 * length,
@@ -85,12 +83,12 @@ class Polish:
         if here is None:
             return oracle.origin
         if self.count == 0:
-            self._check_curvature(oracle, oracle.origin, descent)
+            self._check(oracle, oracle.origin)
         there = lagrangian.step(oracle, here)
         self.count += 1
         self.expected, self.marks = there.point.joined(), there.marks
         if self.count >= self.next_check or lagrangian.resting or oracle.clock + 1 == oracle.horizon:
-            self._check_curvature(oracle, there.point, descent)
+            self._check(oracle, there.point)
             self.next_check = self.count + min(max(self.count, 4), 50)
         if lagrangian.resting or self.count % 200 == 0:
             if there.feasibility > tolerance and (
@@ -100,26 +98,60 @@ class Polish:
             self.checked_feasibility = there.feasibility
         return there.point
 
-    def _check_curvature(self, oracle: Oracle, point: Pair, descent: Descent) -> None:
+    def _check(self, oracle: Oracle, point: Pair) -> None:
+        """Refresh ‖J‖, and leave if g curves downwards."""
         lower = oracle.lower(point, products=True, precise=True)
-
-        def hessian(w: Tensor) -> Tensor:
-            return oracle.product(lower, w).y
-
+        jacobian, feasibility, size = oracle.read(_jacobian_norm(oracle, lower), lower.feasibility, point.norm())
+        self.lagrangian.rounding = 8 * torch.finfo(point.y.dtype).eps * jacobian * size
+        if 0 < jacobian < self.jacobian / 3:
+            self.lagrangian.rescale(min(self.jacobian / jacobian, 1e3), feasibility)
+            self.jacobian = jacobian
         start = oracle.normal(oracle.y, "curvature")
-        spectrum = lanczos(hessian, start, 20, 1e-3)
-        slope, size = oracle.read(lower.feasibility, vector_norm(point.y))
-        noise = 1e-4 * max(spectrum.norm, self.jacobian)
-        if not spectrum.least < -noise:
+        spectrum = lanczos(_hessian(oracle, lower), start, 20, 1e-3)
+        if not spectrum.least < -1e-4 * max(spectrum.norm, jacobian):
             self.safe = point.joined()
             return
         # Just off a curved valley of minima, H is indefinite in proportion to the distance.
-        if spectrum.least >= -noise - spectrum.norm * min(0.5, 3 * slope / (descent.peak_slope or 1.0)):
+        nearer = _restored(oracle, lower)
+        if nearer is not None and lanczos(_hessian(oracle, nearer), start, 20, 1e-3).least > 0.3 * spectrum.least:
+            self.safe = nearer.point.joined()
             return
         assert self.safe is not None
         if self.count:
             raise Leave("negative_curvature", point.like(self.safe))
         # FRG led here, so it may sit exactly on the saddle. Push y off, to the side that f prefers.
-        push = least_direction(hessian, start, spectrum)
-        side = -1.0 if oracle.read(oracle.upper(point).y @ push)[0] > 0 else 1.0
-        raise Leave("negative_curvature", Pair(point.x, point.y + side * 0.01 * (size or 1.0) * push))
+        push = least_direction(_hessian(oracle, lower), start, spectrum)
+        along, size = oracle.read(oracle.upper(point).y @ push, vector_norm(point.y))
+        raise Leave("negative_curvature", Pair(point.x, point.y - math.copysign(0.01, along) * (size or 1.0) * push))
+
+
+def _hessian(oracle: Oracle, lower: LowerGradient) -> Operator:
+    return lambda w: oracle.product(lower, w).y
+
+
+def _jacobian_norm(oracle: Oracle, lower: LowerGradient) -> Tensor:
+    w = oracle.normal(oracle.y, "jacobian")
+    image = oracle.product(lower, w / vector_norm(w))
+    for _ in range(2):
+        w = oracle.transposed_product(lower, Pair(*((part / image.norm()).nan_to_num() for part in image)))
+        image = oracle.product(lower, (w / vector_norm(w)).nan_to_num())
+    return image.norm()
+
+
+def _restored(oracle: Oracle, lower: LowerGradient) -> LowerGradient | None:
+    """The point after a few exact steps down v, or None if g does not curve upwards along it."""
+    nearer = None
+    try:
+        for _ in range(4):
+            v = lower.y
+            square, bend = oracle.read(v @ v, v @ oracle.product(lower, v).y)
+            if not bend > 0:
+                break
+            before = lower
+            lower = oracle.lower(Pair(lower.point.x, lower.point.y - square / bend * v), products=True, precise=True)
+            if not oracle.read(before.feasibility - lower.feasibility)[0] > 0:
+                break
+            nearer = lower
+    except NonFinite:
+        pass
+    return nearer

@@ -12,6 +12,7 @@ from lightning_bilevel.errors import check_choice
 from lightning_bilevel.solvers.adaptive.bfgs import DENSE_LIMIT
 from lightning_bilevel.solvers.adaptive.descent import WARM_UP, Descent, Overshoot
 from lightning_bilevel.solvers.adaptive.gate import Gate
+from lightning_bilevel.solvers.adaptive.haven import Haven
 from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
 from lightning_bilevel.solvers.adaptive.polish import Leave, Polish
 from lightning_bilevel.solvers.adaptive.restraint import Restraint
@@ -37,6 +38,7 @@ class AdaptiveState(PhasedState):
     upper: UpperStep = field(default_factory=UpperStep)
     gate: Gate = field(default_factory=Gate)
     polish: Polish = field(default_factory=Polish)
+    haven: Haven = field(default_factory=Haven)
     polishing: bool = False
     restraint: Restraint = field(default_factory=Restraint)
 
@@ -111,6 +113,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         except (NonFinite, Overshoot) as trouble:
             point = state.descent.back_off(oracle, trouble)
             state.multiplier.momentum.restart()
+            if state.haven.is_needed(state.descent) and state.phase == FRG:
+                point = self._return_to_haven(oracle, state)
         state.restoring_steps += state.phase == FRG
         return point
 
@@ -121,6 +125,9 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         warm = descent.count >= WARM_UP
         if warm and not state.upper.unit:
             state.upper.unit = 1.0 if state.upper_optimizer else measure_unit(oracle, descent.peak_slope)
+            state.upper.unit *= state.haven.caution
+            if self._is_exact(state):
+                state.haven.mark(oracle.origin, descent)
 
         d = oracle.upper()
         lower = oracle.lower(products=True)
@@ -140,16 +147,17 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         self._switch(oracle, state, feasibility)
         if state.polishing:
             state.polish = Polish()
-            state.polish.begin(oracle, multiplier.value, descent, state.tolerance, state.upper.unit)
+            state.polish.begin(oracle, multiplier.value, descent, state.upper.unit)
             return oracle.origin
 
         if descent.count >= WARM_UP:
             multiplier.step(residual, measured, descent, state.restraint.damping)
         v = lower.y
         if state.phase == TMG and multiplier.peak_gradient:
-            # e_y is the part of d_y that no λ cancels: f's say where g leaves y free. Its weight keeps
-            # the infeasibility that it causes within half the tolerance.
-            v = v.add(e.y, alpha=state.tolerance / 2 / multiplier.peak_gradient)
+            # e_y is the part of d_y that no λ cancels: f's say where g leaves y free. Until λ shows that there
+            # is such a part, the weight keeps the infeasibility that e_y causes within half the tolerance.
+            say = 0.2 * descent.peak_slope if multiplier.finds_freedom else state.tolerance / 2
+            v = v.add(e.y, alpha=say / multiplier.peak_gradient)
         if state.lower_optimizer:
             state.step_size = state.lower_optimizer.rate
             y = descent.follow(oracle, state.lower_optimizer.step(oracle, v, g))
@@ -167,11 +175,12 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         descent, gate = state.descent, state.gate
         if not state.switches:
             state.tolerance = _TOLERANCE * descent.peak_slope
+        noise = gate.noise(descent.slope, state.steps)
         if state.phase == TMG:
-            if feasibility > 2 * state.tolerance and state.steps >= gate.opens_at:
+            if feasibility > 2 * state.tolerance + 3 * noise and state.steps >= gate.opens_at:
                 self._leave(oracle, state, "infeasible")
             return
-        exact = not (descent.noisy or state.restraint.active or state.lower_optimizer or state.upper_optimizer)
+        exact = self._is_exact(state)
         if exact:
             gate.watch(oracle, descent.slope, state.steps)
         # On a large problem FRG is the faster phase, so it keeps x for as long as x moves.
@@ -193,6 +202,16 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         descent.last_x, descent.last_y = oracle.origin
         descent.failures = 0
         return point
+
+    def _is_exact(self, state: AdaptiveState) -> bool:
+        """Whether the problem is to be solved as it stands, to full precision, by the solver's own steps."""
+        return not (state.descent.noisy or state.restraint.active or self.lower_optimizer or self.upper_optimizer)
+
+    def _return_to_haven(self, oracle: Oracle, state: AdaptiveState) -> Pair:
+        state.descent = Descent(retreats=state.descent.retreats)
+        state.multiplier, state.upper, state.gate = Multiplier(0 * oracle.y), UpperStep(), Gate()
+        state.gate.close(state.steps, 0)
+        return state.haven.enter(oracle.origin)
 
     def _leave(self, oracle: Oracle, state: AdaptiveState, reason: str) -> None:
         state.switch(oracle.clock, reason)

@@ -1,0 +1,39 @@
+"""Trainers that the library makes for itself, for a refit or a comparison."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+
+SILENT: dict[str, Any] = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def precision_of(module: nn.Module) -> str:
+    return "64-true" if any(parameter.dtype == torch.float64 for parameter in module.parameters()) else "32-true"
+
+
+@contextmanager
+def quiet_trainer() -> Iterator[None]:
+    """Hold back the notices of a Trainer that the user did not make, and its advice on options they did not set."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "lightning_bilevel")]
+    loggers.append(logging.getLogger("lightning.pytorch.utilities.rank_zero"))
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(have many workers|smaller than the logging interval|LeafSpec)")
+            warnings.filterwarnings("ignore", ".*(have no `val_dataloader`|have no logger configured)")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

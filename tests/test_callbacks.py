@@ -1,0 +1,82 @@
+"""What a run shows: switches, charts, the progress bar and the closing report."""
+
+import math
+
+import pytest
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from benchmarks.hard import CASES
+from lightning_bilevel import TPHSD, ReportCallback, SineProblem, SwitchCallback
+from tests.support import Regression, callback, fit, regression_data
+
+
+def switching():
+    return SineProblem(seed=0, solver=TPHSD(0.05, 0.1, tolerance=1.8, restore_when_infeasible=True)).double()
+
+
+def test_tensorboard_has_every_name_and_each_switch_at_its_step():
+    logger = TensorBoardLogger("logs")
+    switches = callback(fit(switching(), 200, logger=logger, log_every_n_steps=97)).switches
+    events = EventAccumulator(logger.log_dir).Reload()
+    names = ("upper_loss", "lower_loss", "feasibility", "phase", "tolerance", "switches")
+    assert {f"bilevel/{name}" for name in names} <= set(events.Tags()["scalars"])
+    phases, counts, tolerances = (
+        {event.step: event.value for event in events.Scalars(f"bilevel/{name}")}
+        for name in ("phase", "switches", "tolerance")
+    )
+    assert len(switches) >= 2
+    for number, (step, direction, reason) in enumerate(switches, 1):
+        assert step in [event.step for event in events.Scalars(f"switch/{direction}/{reason}")]
+        assert (phases[step], counts[step]) == (1 + number % 2, number)
+        assert tolerances[step] == pytest.approx(1.8 / 2 ** ((number + 1) // 2))
+    (layout,) = events.Tensors("custom_scalars__config__")
+    assert b"bilevel/feasibility" in layout.tensor_proto.string_val[0]
+    assert b"bilevel/tolerance" in layout.tensor_proto.string_val[0]
+
+
+def test_without_a_logger_a_switch_is_still_told(messages):
+    first = callback(fit(switching(), 50)).switches[0]
+    assert f"Step {first.step}: TMG to FRG, because" in messages.getvalue()
+
+
+def test_a_users_subclass_takes_the_callbacks_place():
+    class Mine(SwitchCallback):
+        pass
+
+    plain, module, mine = switching(), switching(), Mine()
+    expected = callback(fit(plain, 100)).switch_steps
+    assert callback(fit(module, 100, None, mine)) is mine
+    assert mine.switch_steps == expected
+    assert module.solver_state.tolerance == plain.solver_state.tolerance
+
+
+def test_the_progress_bar_shows_phase_feasibility_and_upper_loss(capsys):
+    fit(switching(), 3, None, TQDMProgressBar(), enable_progress_bar=True)
+    shown = "".join(capsys.readouterr())
+    assert all(name in shown for name in ("phase", "feasibility", "upper_loss"))
+
+
+def report(module, steps, data=None):
+    return callback(fit(module, steps, data, report=True), ReportCallback).text
+
+
+def test_the_report_of_a_solved_problem():
+    text = report(CASES["steep wall"].build(), 200)
+    assert "1 switch" in text
+    assert "Solved" in text
+
+
+def test_the_report_names_a_maximum():
+    module = SineProblem(1, solver=TPHSD()).double()
+    module.x.data.fill_(math.pi / 2)
+    module.y.data.fill_(2)
+    assert "saddle or a maximum" in report(module, 10)
+
+
+def test_the_report_says_when_x_saw_no_hypergradient():
+    module = Regression(solver=TPHSD(tolerance=1e-6, restore_when_infeasible=True))
+    text = report(module, 10, regression_data())
+    assert "never left FRG, so x saw no hypergradient" in text
+    assert "last batch of 8" in text
