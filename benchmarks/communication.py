@@ -23,7 +23,7 @@ def reductions() -> Iterator[Row]:
     mean, read = Ranks.mean, Oracle.read
 
     def counted_mean(self: Ranks, compute: Any, sizes: list[int], like: torch.Tensor) -> Any:
-        counts.update(reductions=1, bytes=(sum(sizes) + 1) * like.element_size())
+        counts.update(reductions=1, bytes=(sum(size or 1 for size in sizes) + 1) * like.element_size())
         return mean(self, compute, sizes, like)
 
     def counted_read(self: Oracle, *scalars: torch.Tensor) -> Any:

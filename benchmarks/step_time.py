@@ -11,6 +11,7 @@ from typing import Any
 
 import lightning as L
 import torch
+from lightning.pytorch.callbacks import TQDMProgressBar
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -125,13 +126,10 @@ def sine() -> Iterator[Row]:
             contextlib.redirect_stdout(sink),
             contextlib.redirect_stderr(sink),
         ):
+            quiet = [ReportCallback(enabled=False)] if isinstance(module, SineProblem) else []
+            callbacks = [watch, TQDMProgressBar(), *quiet]
             options = {"limit_val_batches": 0, "enable_checkpointing": False, "accelerator": "cpu"}
-            L.Trainer(
-                max_steps=1000,
-                default_root_dir=folder,
-                callbacks=[watch, ReportCallback(False)] if isinstance(module, SineProblem) else [watch],
-                **options,
-            ).fit(module)
+            L.Trainer(max_steps=1000, default_root_dir=folder, callbacks=callbacks, **options).fit(module)
         return watch.step()
 
     solver = TPHSD(tolerance=1e-9, hessian_product="finite_difference")

@@ -17,8 +17,14 @@ class Part(NamedTuple):
     weight: float
 
 
+class NoBatch:
+    """What the Trainer passes around for a problem without data. It would skip a step whose batch is None."""
+
+
 def pair_up(batch: Any) -> tuple[Any, Any]:
     """Return the upper and the lower batch. Anything but a pair feeds both levels."""
+    if isinstance(batch, NoBatch):
+        return None, None
     if isinstance(batch, Mapping) and batch.keys() == {"upper", "lower"}:
         return batch["upper"], batch["lower"]
     return batch, batch
@@ -26,6 +32,8 @@ def pair_up(batch: Any) -> tuple[Any, Any]:
 
 def count_rows(batch: Any) -> int | None:
     """The number of samples in a batch: the length of its first tensor that has one."""
+    if batch is None:
+        return None
     return next((len(tensor) for tensor in _tensors(batch) if tensor.ndim), None)
 
 

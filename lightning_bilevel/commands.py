@@ -44,7 +44,7 @@ class BilevelTrainer(Trainer):
             ckpt_path: The checkpoint.
             max_batches: Use only the first so many batches of each level.
             max_iterations: The budget of each iteration.
-            feasibility_tolerance: Feasible means that the lower gradient would vanish within this share of the norm of y.
+            feasibility_tolerance: Feasible means that the lower gradient would vanish within this share of y.
             stationarity_tolerance: Stationary means a stationarity of at most this times the upper gradient.
             negligible: A stationarity this small passes in any case.
             curvature_tolerance: A curvature counts as negative below minus this times the norm of H.
@@ -83,6 +83,7 @@ class BilevelTrainer(Trainer):
         search_trials: int = 30,
         search_steps: int = 100,
         search_grid: list[float] | None = None,
+        metrics: list[str] | None = None,
     ) -> None:
         """Races solvers on one problem, for --trainer.max_steps steps each.
 
@@ -93,6 +94,7 @@ class BilevelTrainer(Trainer):
             search_trials: The number of settings that each solver may try.
             search_steps: The length of a trial.
             search_grid: The values that each step size may take.
+            metrics: Which of the model's own logged names to show. The default is all.
         """
         if solvers is None:
             own = model().solver
@@ -108,6 +110,7 @@ class BilevelTrainer(Trainer):
             search_trials=search_trials,
             search_steps=search_steps,
             search_grid=search_grid,
+            metrics=metrics,
             folder=Path(self.default_root_dir, "comparison"),
             progress_bar=options.pop("enable_progress_bar", True),
             **options,

@@ -144,14 +144,16 @@ class BilevelLightningModule(LightningModule):
         step(batch)
 
     def _solver_step(self, batch: Any) -> None:
-        trainer, kind = self.trainer, self.device.type
+        trainer = self.trainer
         optimizer: Any = self.optimizers()
+        run: Run = optimizer.optimizer.run
+        kind = run.problem.y.device.type
         autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         scale = None if scaler is None else scaler.scale(torch.ones((), dtype=torch.float32, device=self.device))
         # Autocast is for the losses alone: in the solver's own arithmetic it would round dot products.
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():
-            taken = optimizer.optimizer.run.step(batch, trainer.global_step, Precision(autocast, scale))
+            taken = run.step(batch, trainer.global_step, Precision(autocast, scale))
         optimizer.optimizer.report(overflowed=not taken)
         optimizer.step()
         self._history.steps = trainer.global_step

@@ -8,6 +8,10 @@ import torch
 from lightning_bilevel.run import Run
 
 
+def _only_closure(closure: Callable[[], Any] | None = None) -> Any:
+    return None if closure is None else closure()
+
+
 class SolverOptimizer(torch.optim.Optimizer):
     """Stands in for the solver, so that the Trainer counts its steps and saves its state.
 
@@ -18,13 +22,12 @@ class SolverOptimizer(torch.optim.Optimizer):
         self.run = run
         self._signal = torch.zeros((), dtype=torch.float32, device=run.problem.y.device, requires_grad=True)
         super().__init__([self._signal], {"lr": 0.0})
+        self._reports = {flag: torch.full_like(self._signal, torch.inf if flag else 0.0) for flag in (False, True)}
+        self.step = _only_closure  # type: ignore[method-assign]  # Skips torch's profiling wrapper.
 
     def report(self, overflowed: bool) -> None:
-        self._signal.grad = torch.full_like(self._signal, torch.inf if overflowed else 0.0)
+        self._signal.grad = self._reports[overflowed]
         self.param_groups[0]["lr"] = self.run.state.step_size
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        return None if closure is None else closure()
 
     def state_dict(self) -> dict[str, Any]:
         return self.run.state_dict()

@@ -29,9 +29,11 @@ class MetricsCallback(Callback):
     def __init__(self) -> None:
         self._unwritten: tuple[dict[str, float], int] | None = None
         self._switches: float | None = None
+        self._numbers: dict[str, float] = {}
+        self._tensors: dict[str, torch.Tensor] = {}
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._unwritten, self._switches = None, None
+        self._unwritten, self._switches, self._numbers, self._tensors = None, None, {}, {}
         self._publish(trainer, pl_module)  # After a resume, a monitor may look before the next step.
         if trainer.is_global_zero and isinstance(pl_module.solver_state, PhasedState):
             for logger in trainer.loggers:
@@ -57,16 +59,18 @@ class MetricsCallback(Callback):
         self._write(trainer)
 
     def _publish(self, trainer: Trainer, module: Any) -> dict[str, float]:
-        metrics = {f"bilevel/{name}": number for name, number in module._run.figures.items()}
-        state = module.solver_state
-        if isinstance(state, PhasedState):
+        run = module._run
+        metrics = {f"bilevel/{name}": number for name, number in run.figures.items()}
+        if isinstance(state := run.state, PhasedState):
             metrics["bilevel/phase"] = float(state.phase)
             metrics["bilevel/tolerance"] = state.tolerance
             metrics["bilevel/switches"] = float(len(state.switches))
-        tensors = torch.tensor(list(metrics.values()), dtype=module._run.problem.y.dtype).unbind()
-        published = dict(zip(metrics, tensors, strict=True))
-        trainer.callback_metrics.update(published)
-        trainer.logged_metrics.update(published)
+        for name, number in metrics.items():
+            if number != self._numbers.get(name):
+                self._tensors[name] = torch.scalar_tensor(number, dtype=run.problem.y.dtype)
+        self._numbers = metrics
+        trainer.callback_metrics.update(self._tensors)
+        trainer.logged_metrics.update(self._tensors)
         trainer.progress_bar_metrics.update({name: metrics[name] for name in _IN_PROGRESS_BAR if name in metrics})
         return metrics
 

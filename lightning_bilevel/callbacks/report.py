@@ -33,9 +33,9 @@ class ReportCallback(Callback):
         self.certificate: Certificate | None = None
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        run: Run = pl_module._run
-        if not (self.enabled and "upper" in run.parts):
+        if not (self.enabled and "upper" in pl_module._run.parts):
             return
+        run: Run = pl_module._run
         lines = [_phases(run), *_losses(run)]
         try:
             lines += self._examine(run, trainer.global_step)

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from lightning_bilevel.comparison import search as searching
 from lightning_bilevel.comparison.plots import write_plots
-from lightning_bilevel.comparison.record import RunRecord
+from lightning_bilevel.comparison.record import FIGURES, RunRecord
 from lightning_bilevel.comparison.tables import table, write_tables
 from lightning_bilevel.comparison.track import PROBE_STEPS, Track
 from lightning_bilevel.errors import SetupError, check_choice, check_count, check_number
@@ -53,6 +53,7 @@ def compare(
     search_trials: int = 30,
     search_steps: int = 100,
     search_grid: Sequence[float] | None = None,
+    metrics: Sequence[str] | None = None,
     folder: str | os.PathLike[str] = "comparison",
     val_dataloaders: Any = None,
     progress_bar: bool = True,
@@ -76,6 +77,7 @@ def compare(
         search_steps: The length of a trial.
         search_grid: The values that each step size may take. None means {1, 3, 5, 7, 9} × 1e-6 to 1e-2 for
             "paper", and {1, 3} × 1e-4 to 1e3 for "feasible".
+        metrics: Which of the module's own logged names to show. None means all.
         folder: Where to write.
         val_dataloaders: As for `Trainer.fit`.
         progress_bar: Whether to show one.
@@ -110,7 +112,7 @@ def compare(
                 chosen = searching.search(solver, grid, search_trials, judge) if name in searched else solver
                 result.solvers[name] = chosen
                 for seed in seeds:
-                    result.runs.append(track.run(name, chosen, seed, max_steps))
+                    result.runs.append(_showing(track.run(name, chosen, seed, max_steps), metrics))
         finally:
             if result.runs:
                 write_tables(result.runs, trials, result.folder)
@@ -120,6 +122,14 @@ def compare(
             "%d finished runs were read from %s. Delete it to run them again.", track.reused, result.folder / "runs"
         )
     return result
+
+
+def _showing(run: RunRecord, metrics: Sequence[str] | None) -> RunRecord:
+    if metrics is None:
+        return run
+    if not run.diverged and (unknown := [name for name in metrics if name not in run.curves]):
+        raise SetupError(f"`metrics` got {unknown}, but the run logged {list(run.curves)}. Pass some of those.")
+    return replace(run, curves={name: curve for name, curve in run.curves.items() if name in (*FIGURES, *metrics)})
 
 
 def _named(solvers: Any) -> dict[str, Solver[Any]]:

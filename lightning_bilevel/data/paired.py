@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sized
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default_collate
 
+from lightning_bilevel.batches import NoBatch
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.errors import SetupError, check_count
 
@@ -213,8 +215,8 @@ class NoData:
     def __len__(self) -> int:
         return self._steps
 
-    def __iter__(self) -> Iterator[dict[str, None]]:
-        return ({"upper": None, "lower": None} for _ in range(self._steps))
+    def __iter__(self) -> Iterator[NoBatch]:
+        return repeat(NoBatch(), self._steps)
 
     # These two tell the Trainer that resuming in the middle of an epoch is safe.
     def state_dict(self) -> dict[str, int]:

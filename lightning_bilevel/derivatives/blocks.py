@@ -44,11 +44,14 @@ class Block:
 
     def read(self) -> Tensor:
         """A copy of the parameters' values."""
-        return torch.cat([parameter.detach().reshape(-1) for parameter in self.parameters]).to(self.dtype)
+        return self._join([parameter.detach() for parameter in self.parameters], copy=True)
 
     def write(self, vector: Tensor) -> None:
-        with torch.no_grad():
-            torch._foreach_copy_(self.parameters, self.unflatten(vector))
+        targets, pieces = [parameter.detach() for parameter in self.parameters], self.unflatten(vector)
+        if len(pieces) == 1:
+            targets[0].copy_(pieces[0])
+        else:
+            torch._foreach_copy_(targets, pieces)
 
     def flatten(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """Join gradients, with zeros for the unused parameters. The result may share their memory."""
@@ -56,15 +59,21 @@ class Block:
         for gradient, parameter in zip(gradients, self.parameters, strict=True):
             if gradient is None:
                 gradient = torch.zeros_like(parameter)
-            elif gradient.is_sparse:
-                gradient = gradient.to_dense()
-            pieces.append(gradient.reshape(-1))
-        return (pieces[0] if len(pieces) == 1 else torch.cat(pieces)).to(self.dtype)
+            elif gradient.requires_grad:
+                gradient = gradient.detach()
+            pieces.append(gradient.to_dense() if gradient.is_sparse else gradient)
+        return self._join(pieces, copy=False)
+
+    def _join(self, pieces: list[Tensor], copy: bool) -> Tensor:
+        # On a small problem each call into torch counts, so none is made that would do nothing.
+        pieces = [piece if piece.ndim == 1 else piece.flatten() for piece in pieces]
+        joined = torch.cat(pieces) if len(pieces) > 1 else pieces[0].clone() if copy else pieces[0]
+        return joined if joined.dtype == self.dtype else joined.to(self.dtype)
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         """Views of a flat vector in the parameters' shapes."""
         pieces = vector.split_with_sizes(self._sizes) if len(self._sizes) > 1 else (vector,)
-        return [piece.view(p.shape) for piece, p in zip(pieces, self.parameters, strict=True)]
+        return [piece if p.ndim == 1 else piece.view_as(p) for piece, p in zip(pieces, self.parameters, strict=True)]
 
 
 def listed(parameters: Any, method: str) -> list[Tensor]:

@@ -1,7 +1,7 @@
 """All that a solver can ask of a problem during one step."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -96,6 +96,9 @@ class Oracle:
         """The upper loss and its subgradient, at the start of the step unless `at` is given."""
         point = self._visit(at)
         value, x, y = self._gradient("upper", point, wrt_x=True)
+        if self.problem.clip is None:
+            self._note("upper", point, value, x.sum(), y.sum())
+            return UpperGradient(value, x, y)
         norm = Pair(x, y).norm()
         self._note("upper", point, value, norm)
         return UpperGradient(value, self._clipped(x, norm), self._clipped(y, norm))
@@ -190,9 +193,9 @@ class Oracle:
         if "feasibility" not in self._at_origin and self._healthy:
             self.lower()
         if "upper" in self._passes.unseen and self._healthy:
-            (value,) = self._mean("upper", self._visit(None), lambda loss: [self._flat(loss)], [1])
-            self._note("upper", self.origin, value[0], None)
-        self._unchecked.append(("the next point", point.x.sum() + point.y.sum()))
+            (value,) = self._mean("upper", self._visit(None), lambda loss: [self._value(loss)], [None])
+            self._note("upper", self.origin, value)
+        self._unchecked += [("the next point", part.sum()) for part in point]
         figures = dict(zip(self._at_origin, self.read(*self._at_origin.values()), strict=True))
         passes = self._passes
         passes.origin = point
@@ -240,18 +243,17 @@ class Oracle:
             gradients = passes.differentiate(level, loss, wrt_x, create_graph=keep is not None)
             if keep is not None:
                 keep.append(gradients)
-            return [self._flat(loss), *passes.flatten(gradients, wrt_x)]
+            return [self._value(loss), *passes.flatten(gradients, wrt_x)]
 
         with nullcontext() if keep is None else passes.twice_differentiable():
-            value, *vectors = self._mean(level, point, derive, [1, *self._sizes(wrt_x)], autocast)
-        return [value[0], *vectors]
+            return self._mean(level, point, derive, [None, *self._sizes(wrt_x)], autocast)
 
     def _second(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:
         if lower._exact or (lower._base is None and self._choice().method == "exact"):
             result = self._double_backward(lower, s_x, s_y)
         else:
             result = self._difference(lower, s_x, s_y, self._choice().shift)
-        self._unchecked.append(("a Hessian product of `lower_loss`", result[0].sum() + result[-1].sum()))
+        self._unchecked += [("a Hessian product of `lower_loss`", part.sum()) for part in result]
         return result
 
     def _difference(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor, shift: float) -> list[Tensor]:
@@ -260,12 +262,11 @@ class Oracle:
         if lower._base is None:
             lower._base = self._gradient("lower", lower.point, True, autocast=False)[1:]
         size, length = (vector_norm(y), vector_norm(s_y)) if s_x is None else (Pair(x, y).norm(), Pair(s_x, s_y).norm())
-        reach = size.add_(1).mul_(shift)
-        t = (reach / length).nan_to_num_(posinf=0.0)
-        shifted = Pair(x if s_x is None else x.addcmul(s_x, t), y.addcmul(s_y, t))
+        t = size.add_(1).mul_(shift).div_(length)  # Infinite for a zero s, whose product is then exactly zero.
+        finite = t.nan_to_num(posinf=0.0)
+        shifted = Pair(x if s_x is None else x.addcmul(s_x, finite), y.addcmul(s_y, finite))
         _, *ahead = self._gradient("lower", shifted, s_x is None, autocast=False)
-        inverse = length / reach
-        return [(a - b).mul_(inverse) for a, b in zip(ahead, lower._base[-len(ahead) :], strict=True)]
+        return [(a - b).div_(t) for a, b in zip(ahead, lower._base[-len(ahead) :], strict=True)]
 
     def _double_backward(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:
         passes, problem = self._passes, self.problem
@@ -300,7 +301,7 @@ class Oracle:
         level: Level,
         point: Pair,
         derive: Callable[[Tensor], list[Tensor]],
-        sizes: list[int],
+        sizes: Sequence[int | None],
         autocast: bool = True,
     ) -> list[Tensor]:
         total = self._passes.total
@@ -309,18 +310,20 @@ class Oracle:
     def _sizes(self, wrt_x: bool) -> list[int]:
         return [self.problem.x.size, self.problem.y.size] if wrt_x else [self.problem.y.size]
 
-    def _flat(self, loss: Tensor) -> Tensor:
-        return loss.detach().to(self.y.dtype, copy=True).view(1)
+    def _value(self, loss: Tensor) -> Tensor:
+        # A loss that is itself a parameter, or a view of one, would change with the next shift.
+        shared = loss.is_leaf or loss._base is not None
+        return loss.detach().to(self.y.dtype, copy=shared) if shared or loss.dtype != self.y.dtype else loss.detach()
 
     def _clipped(self, vector: Tensor, norm: Tensor) -> Tensor:
         clip = self.problem.clip
         return vector if clip is None else vector * (clip / norm).clamp_max(1.0)
 
-    def _note(self, level: Level, point: Pair, value: Tensor, norm: Tensor | None) -> None:
+    def _note(self, level: Level, point: Pair, value: Tensor, *gradient: Tensor) -> None:
+        """Queue a loss and summaries of its gradient for the next `read`. The lower one's summary is ‖v‖."""
         self._unchecked.append((f"`{level}_loss`", value))
-        if norm is not None:
-            self._unchecked.append((f"the gradient of `{level}_loss`", norm))
+        self._unchecked += [(f"the gradient of `{level}_loss`", summary) for summary in gradient]
         if self._passes.is_origin(point):
             self._at_origin.setdefault(f"{level}_loss", value)
-            if level == "lower" and norm is not None:
-                self._at_origin.setdefault("feasibility", norm)
+            if level == "lower":
+                self._at_origin.setdefault("feasibility", *gradient)

@@ -31,15 +31,18 @@ class PassFlag:
     def __init__(self) -> None:
         self.first = True
         self.rows: int | None = None
+        self._outer: list[tuple[bool, int | None]] = []
 
-    @contextmanager
-    def __call__(self, first: bool, rows: int | None = None) -> Iterator[None]:
-        outer = self.first, self.rows
+    def __call__(self, first: bool, rows: int | None = None) -> "PassFlag":
+        self._outer.append((self.first, self.rows))
         self.first, self.rows = first, rows
-        try:
-            yield
-        finally:
-            self.first, self.rows = outer
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self.first, self.rows = self._outer.pop()
 
 
 class Passes:
@@ -141,8 +144,7 @@ class Passes:
         """Unscaled flat vectors without a graph: x's, if asked for, and then y's."""
         x, y = self.problem.x, self.problem.y
         cut = len(x.parameters) if wrt_x else 0
-        plain = [g.detach() if g is not None and g.requires_grad else g for g in gradients]
-        flat = [x.flatten(plain[:cut]), y.flatten(plain[cut:])] if wrt_x else [y.flatten(plain)]
+        flat = [x.flatten(gradients[:cut]), y.flatten(gradients[cut:])] if wrt_x else [y.flatten(gradients)]
         scale = self.precision.loss_scale
         return flat if scale is None else [vector / scale for vector in flat]
 

@@ -23,24 +23,25 @@ class Ranks:
         self.rank = rank
         self.size = size
 
-    def mean(self, compute: Callable[[], list[Tensor]], sizes: Sequence[int], like: Tensor) -> list[Tensor]:
-        """Average the flat vectors that `compute` returns, in one reduction.
+    def mean(self, compute: Callable[[], list[Tensor]], sizes: Sequence[int | None], like: Tensor) -> list[Tensor]:
+        """Average the flat vectors that `compute` returns, in one reduction. A size of None marks a scalar.
 
         A process whose `compute` raises still joins the reduction, with a flag set, so that all of
         them raise and none is left waiting.
         """
         if self.size == 1:
             return compute()
-        failure = None
+        failure, counts = None, [1 if size is None else size for size in sizes]
         try:
-            joined = torch.cat([*compute(), like.new_zeros(1)])
+            joined = torch.cat([*(part.reshape(-1) for part in compute()), like.new_zeros(1)])
         except Exception as error:
             failure = error
-            joined = like.new_ones(sum(sizes) + 1)
+            joined = like.new_ones(sum(counts) + 1)
         dist.all_reduce(joined)
         if joined[-1].item():
             self._raise_together(self._gather(_describe(failure)), failure)
-        return list(joined[:-1].div_(self.size).split_with_sizes(list(sizes)))
+        means = joined[:-1].div_(self.size).split_with_sizes(counts)
+        return [mean[0].clone() if size is None else mean for mean, size in zip(means, sizes, strict=True)]
 
     def gather(self, compute: Callable[[], T]) -> list[T]:
         """Every process's result of `compute`, in order of rank. If one raises, all do."""

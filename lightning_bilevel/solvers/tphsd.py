@@ -1,5 +1,6 @@
 """TPHSD, as published."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import get_args
@@ -101,8 +102,8 @@ class TPHSD(Solver[TPHSDState]):
         v = lower.y
         if state.phase == TMG:
             u = oracle.product(lower, v)
-            u_norm, v_norm, feasibility = oracle.read(u.norm(), vector_norm(v), lower.feasibility)
-            if u_norm < state.tolerance * v_norm:
+            u_x, u_y, v_norm, feasibility = oracle.read(*map(vector_norm, (*u, v)), lower.feasibility)
+            if math.hypot(u_x, u_y) < state.tolerance * v_norm:
                 state.switch(oracle.clock, "stalled")
             elif self.restore_when_infeasible and feasibility > state.tolerance:
                 state.switch(oracle.clock, "infeasible")

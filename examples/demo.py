@@ -1,0 +1,67 @@
+"""Solves the sine problem from a YAML file, then finds wrong labels among scikit-learn's digits."""
+
+import argparse
+import logging
+import shlex
+import sys
+import warnings
+from pathlib import Path
+
+import lightning as L
+import torch
+from sklearn.datasets import load_digits
+from torch import nn
+from torch.utils.data import TensorDataset
+
+from lightning_bilevel import NoisyLabelDataModule, ReportCallback, SampleReweighting, cli
+
+
+def solve_sine(folder: Path) -> None:
+    config = Path(__file__).parent.parent / "configs" / "sine.yaml"
+    options = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
+    cli.main(["fit", f"--config={config}", f"--trainer.default_root_dir={folder}", *options])
+
+
+def clean_digits(folder: Path) -> str:
+    L.seed_everything(0, verbose=False)
+    digits, order = load_digits(), torch.randperm(1797)
+    images = torch.tensor(digits.images, dtype=torch.float32)[order, None] / 8 - 1
+    labels = torch.tensor(digits.target)[order]
+    wrong = torch.rand(1400) < 0.4
+    noisy = (labels[:1400] + wrong * torch.randint(1, 10, (1400,))) % 10
+
+    train, trusted = TensorDataset(images[:1400], noisy), TensorDataset(images[1400:], labels[1400:])
+    data = NoisyLabelDataModule(train, trusted, held_back=0.6, steps_per_epoch=100)
+    module = SampleReweighting(nn.Sequential(nn.Flatten(), nn.Linear(64, 64), nn.GELU(), nn.Linear(64, 10)))
+    L.Trainer(
+        max_steps=1000,
+        default_root_dir=folder,
+        accelerator="cpu",
+        enable_model_summary=False,
+        callbacks=[ReportCallback(enabled=False)],
+    ).fit(module, data)
+
+    suspects, accuracies = module.suspects, module.accuracies
+    return (
+        f"Found {int(wrong[suspects].sum())} of the {int(wrong.sum())} wrong labels, "
+        f"and flagged {int((~wrong[suspects]).sum())} right ones by mistake.\n"
+        f"Accuracy: {accuracies['no_cleaning']:.1%} with no cleaning, {accuracies['trusted_only']:.1%} with the "
+        f"trusted set alone, {accuracies['reweighted']:.1%} after a refit with the learned weights."
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("runs/demo"))
+    output = parser.parse_args().output
+    sys.argv[1:] = []  # The CLI would warn about these.
+    torch.set_num_threads(1)  # More would only slow down tensors this small.
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning[.]")
+
+    print("1. The sine problem, under TPHSD as published. The optimum is an upper loss of 1.", flush=True)
+    solve_sine(output / "sine")
+    print("\n2. Handwritten digits with 40% of the labels corrupted, under the default solver.", flush=True)
+    print(f"\n{clean_digits(output / 'digits')}")
+    command = [str(Path(sys.executable).with_name("tensorboard")), "--logdir", str(output)]
+    print(f"For the charts and the most suspect digits, run:\n  {shlex.join(command)}")

@@ -1,0 +1,155 @@
+"""The command line and the shipped configs."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from lightning_bilevel import CIFAR10Problem
+from lightning_bilevel.cli import main
+from tests.images import write_cifar_like
+from tests.support import REPOSITORY
+
+pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using", "ignore:Checkpoint directory")
+
+CONFIGS = REPOSITORY / "configs"
+
+
+@pytest.fixture(autouse=True)
+def no_arguments(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
+
+
+def fit(*arguments, root="out"):
+    """Run `fit`, and return the path and the contents of its last checkpoint."""
+    main(["fit", *map(str, arguments), f"--trainer.default_root_dir={root}", "--trainer.enable_progress_bar=false"])
+    (path,) = Path(root).rglob("last.ckpt")
+    return path, torch.load(path, weights_only=True)
+
+
+def state_of(checkpoint):
+    return checkpoint["optimizer_states"][0]
+
+
+def test_the_sine_config(capsys):
+    path, saved = fit("--config", CONFIGS / "sine.yaml")
+    assert [entry.name for entry in Path().iterdir()] == ["out"]
+    assert saved["global_step"] == 1500
+    assert state_of(saved)["solver_state"]["switches"]
+    assert state_of(saved)["figures"]["upper_loss"] == pytest.approx(1, abs=0.02)
+    assert state_of(saved)["figures"]["feasibility"] < 1e-2
+    main(["certify", f"--ckpt_path={path}"])
+    assert "min_curvature  1" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["quartic", "flat_bottom"])
+def test_a_degenerate_problems_config(name):
+    assert state_of(fit("--config", CONFIGS / f"{name}.yaml")[1])["figures"]["upper_loss"] < 1e-6
+
+
+@pytest.mark.parametrize("name", ["cifar10", "cifar10_adaptive"])
+def test_a_cifar10_config_fits_resumes_tests_and_certifies(name, tmp_path, capsys):
+    options = ["--config", CONFIGS / f"{name}.yaml", "--data.root", write_cifar_like(tmp_path / "images")]
+    path, _ = fit(*options, "--trainer.max_steps=8")
+    assert fit("--ckpt_path", path, "--trainer.max_steps=10", root="more")[1]["global_step"] == 10
+    main(["test", *map(str, options), f"--ckpt_path={path}"])
+    main(["certify", f"--ckpt_path={path}", "--max_iterations=2"])
+    shown = capsys.readouterr().out
+    assert "test/accuracy" in shown
+    assert "on 6 upper and 24 lower samples" in shown
+    solver = CIFAR10Problem.load_from_checkpoint(path, weights_only=True).solver
+    if name == "cifar10":
+        assert solver.restore_when_infeasible
+    else:
+        assert solver.lower_optimizer([torch.zeros(1)]).defaults["momentum"] == 0.9
+
+
+def test_an_option_beside_a_checkpoint_wins_and_the_rest_comes_from_the_checkpoint():
+    path, _ = fit(
+        "--model=SineProblem",
+        "--model.n=3",
+        "--model.solver=TPHSD",
+        "--model.solver.momentum=0.5",
+        "--trainer.max_steps=2",
+    )
+    _, saved = fit(
+        "--ckpt_path", path, "--model.solver.objective_step=0.25", "--model.c=7", "--trainer.max_steps=4", root="more"
+    )
+    solver = saved["bilevel"]["solver"]["init_args"]
+    assert (solver["objective_step"], solver["momentum"]) == (0.25, 0.5)
+    assert (saved["hyper_parameters"]["c"], saved["hyper_parameters"]["n"]) == (7, 3)
+
+
+YAML = """# Réglages
+seed_everything: 1
+model:
+  class_path: SineProblem
+  init_args:
+    solver:
+      class_path: TPHSD
+      init_args:
+        objective_step: 0.001
+trainer:
+  max_steps: 3
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_yaml_file_as_editors_save_it(encoding):
+    Path("clean.yaml").write_text(YAML.partition("\n")[2])
+    Path("saved.yaml").write_bytes(YAML.replace("0.001", "1e-3").replace("\n", "\r\n").encode(encoding))
+    clean, saved = (fit("--config", f"{name}.yaml", root=name)[1]["state_dict"] for name in ("clean", "saved"))
+    torch.testing.assert_close(saved, clean, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit --model SineProblem --model.n 0", "`n` got 0"),
+        ("fit --model SineProblem --model.solver TPHSD --model.solver.momentum 2", "`momentum` got 2"),
+        ("fit --model SineProblem --model.size 3", "size"),
+        ("fit --model SinProblem", "SinProblem"),
+        ("fit --model QuarticProblem --model.solver SOBA --model.solver.lower_step 1e6", "diverged"),
+        ("fit --model SineProblem --trainer.gradient_clip_val 1", "to the module"),
+        ("fit --model SineProblem --trainer.precision 12", "precision"),
+        ("fit --model SineProblem --trainer.accelerator abacus", "abacus"),
+        ("fit --model CIFAR10Problem --data CIFAR10DataModule --data.download false", "There is no CIFAR-10"),
+        ("fit --model CIFAR10Problem", "Pass data"),
+        ("fit --config=absent.yaml", "absent.yaml"),
+        ("fit --config broken.yaml", "not valid YAML"),
+        ("fit --model SampleReweighting --data.train a --data.trusted b", "is not a folder"),
+        ("test --model SineProblem --ckpt_path absent.ckpt", "absent.ckpt"),
+        ("test --model SineProblem --ckpt_path broken.yaml", "broken.yaml"),
+        ("certify --model SineProblem", "needs `--ckpt_path`"),
+        ("compare --model SineProblem --seeds 0", "`seeds` got 0"),
+    ],
+)
+def test_a_mistake_prints_a_message(arguments, message, capsys):
+    Path("broken.yaml").write_text("model: [")
+    with pytest.raises(SystemExit) as stop:
+        main(arguments.split())
+    assert stop.value.code
+    assert message in f"{stop.value.code}{capsys.readouterr().err}"
+
+
+def test_compare(capsys):
+    options = (
+        "--model SineProblem --solvers [TPHSD,SOBA] --seeds 2 --trainer.max_steps 5 --trainer.default_root_dir out"
+    )
+    main(["compare", *options.split()])
+    assert "| SOBA   | 2 of 2 finished" in capsys.readouterr().out
+    lines = Path("out/comparison/curves.csv").read_text().splitlines()
+    starts = [line.rpartition(",")[2] for line in lines if '"bilevel/upper_loss",0,' in line]
+    assert starts[0] == starts[2] != starts[1] == starts[3]
+
+
+def test_the_installed_command_finds_a_module_in_the_current_directory():
+    Path("mine.py").write_text(
+        "from lightning_bilevel import QuarticProblem\n\nclass Mine(QuarticProblem):\n    pass\n"
+    )
+    command = shutil.which("lightning-bilevel", path=Path(sys.executable).parent)
+    subprocess.run([command, "fit", "--model", "mine.Mine", "--trainer.max_steps", "7"], check=True)
+    assert torch.load("lightning_logs/version_0/checkpoints/last.ckpt")["global_step"] == 7

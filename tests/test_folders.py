@@ -1,0 +1,123 @@
+"""Folders as people keep them give the same data as clean ones."""
+
+import unicodedata
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from lightning_bilevel import ImageFolderDataModule, SetupError
+from lightning_bilevel.data import folders
+from lightning_bilevel.data.images import read_images
+from tests.images import write_colours
+
+GREY = Image.fromarray(np.arange(64, dtype=np.uint8).reshape(8, 8) * 4)
+
+
+def rotated(path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    GREY.transpose(Image.Transpose.ROTATE_90).save(path, exif=exif)
+
+
+SAVERS = {
+    "grey.png": GREY.save,
+    "UPPER.BMP": GREY.convert("RGB").save,
+    "alpha.png": GREY.convert("RGBA").save,
+    "palette.gif": GREY.save,
+    "cmyk.tiff": GREY.convert("RGB").convert("CMYK").save,
+    "deep.png": Image.fromarray(np.asarray(GREY).astype(np.uint16) * 257).save,
+    "really a png.jpg": lambda path: GREY.save(path, "PNG"),
+    "tourné.png": rotated,
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_a_format_gives_the_same_pixels(name, tmp_path):
+    SAVERS[name](tmp_path / name)
+    assert torch.equal(read_images([tmp_path / name], 8)[0], torch.tensor(np.array(GREY)).expand(3, 8, 8))
+
+
+def test_other_sizes_are_cropped_and_transparency_is_white(tmp_path):
+    wide = Image.new("RGB", (90, 30), "red")
+    wide.paste("blue", (20, 0, 70, 30))
+    wide.save("wide.png")
+    Image.new("RGBA", (3, 3), (9, 9, 9, 0)).save("clear.png")
+    images = read_images([tmp_path / "wide.png", tmp_path / "clear.png"], 8)
+    assert images.flatten(2).unique(dim=2).squeeze().tolist() == [[0, 0, 255], [255, 255, 255]]
+
+
+def loaded(train="train", trusted="trusted"):
+    data = ImageFolderDataModule(train, trusted, image_size=8)
+    data.setup()
+    return data
+
+
+@pytest.fixture
+def clean(tmp_path):
+    write_colours(tmp_path / "train", 4)
+    write_colours(tmp_path / "trusted", 5, seed=1)
+    return loaded()
+
+
+def assert_same(first, second):
+    torch.testing.assert_close(first.train[:], second.train[:], rtol=0, atol=0)
+    torch.testing.assert_close(first.trusted[:], second.trusted[:], rtol=0, atol=0)
+
+
+def test_clutter_changes_nothing_and_nothing_is_written_there(clean, tmp_path):
+    for name in (
+        ".DS_Store",
+        "notes.txt",
+        "cover.jpg",
+        "red/._red-0.png",
+        "red/Thumbs.db",
+        ".cache/a.png",
+        "__MACOSX/red/a.png",
+    ):
+        (tmp_path / "train" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "train" / name).write_text("not an image")
+    (tmp_path / "train" / "an empty folder").mkdir()
+    before = set((tmp_path / "train").rglob("*"))
+    assert_same(loaded(), clean)
+    assert set((tmp_path / "train").rglob("*")) == before
+
+
+def test_one_class_spelled_in_two_ways(clean, tmp_path):
+    (tmp_path / "train" / "red").rename(tmp_path / "train" / unicodedata.normalize("NFD", "rosé clair"))
+    (tmp_path / "trusted" / "red").rename(tmp_path / "trusted" / "Rosé clair")
+    assert loaded().classes == ["blue", "green", "rosé clair"]
+    assert_same(loaded(), clean)
+
+
+@pytest.mark.parametrize("lacking", ["train", "trusted"])
+def test_a_missing_class_shifts_no_label(tmp_path, lacking):
+    for name in ("train", "trusted"):
+        write_colours(tmp_path / name, 5, classes=["blue", "red"] if name == lacking else ["blue", "green", "red"])
+    assert getattr(loaded(), lacking)[:][1].unique().tolist() == [0, 2]
+
+
+def test_every_broken_image_is_named(clean, tmp_path):
+    (tmp_path / "train" / "red" / "empty.jpg").touch()
+    cut = tmp_path / "train" / "blue" / "blue-1.png"
+    cut.write_bytes(cut.read_bytes()[:80])
+    with pytest.raises(SetupError, match=r"(?s)2 of the images.*blue-1\.png.*empty\.jpg"):
+        loaded()
+
+
+def test_a_folder_too_large_for_memory_gives_the_same_batches(clean, monkeypatch):
+    monkeypatch.setattr(folders, "_MEMORY_LIMIT", 0)
+    streamed = loaded()
+    assert not torch.is_tensor(streamed.train.images)
+    torch.testing.assert_close(*(next(iter(data.train_dataloader())) for data in (streamed, clean)), rtol=0, atol=0)
+
+
+def test_wrong_folders(clean, tmp_path):
+    with pytest.raises(SetupError, match="absent is not a folder"):
+        loaded("absent")
+    with pytest.raises(SetupError, match="no images in class folders"):
+        loaded("train/red")
+    write_colours(tmp_path / "other", 5, classes=["red"]).joinpath("red").rename(tmp_path / "other" / "cat")
+    with pytest.raises(SetupError, match="no class in common"):
+        loaded(trusted="other")
