@@ -29,13 +29,15 @@ class Weights(nn.Module):
         return self.x.sigmoid()
 
 
-def upper_loss(batch: dict[str, Tensor], weights: Any, model: Any) -> Tensor:
-    return functional.cross_entropy(model(batch["features"]), batch["labels"])
+def upper_loss(batch: dict[str, Tensor], weights: Any, model: Any, **options: Any) -> Tensor:
+    return functional.cross_entropy(model(batch["features"], **options), batch["labels"])
 
 
-def lower_loss(batch: dict[str, Tensor], weights: Any, model: Any) -> Tensor:
-    losses = functional.cross_entropy(model(batch["features"]), batch["labels"], reduction="none")
-    return (weights() * losses).mean() + DECAY * sum(parameter.square().sum() for parameter in model.parameters())
+def lower_loss(batch: dict[str, Tensor], weights: Any, model: Any, **options: Any) -> Tensor:
+    losses = functional.cross_entropy(model(batch["features"], **options), batch["labels"], reduction="none")
+    return (weights() * losses).mean() + DECAY * sum(
+        p.square().sum() for p in options.get("params", model.parameters())
+    )
 
 
 def _parts(task: Task, x_rate: float, y_rate: float, momentum: float) -> tuple[Any, ...]:

@@ -7,14 +7,14 @@ model:
     solver:
       class_path: TPHSD
       init_args:
-        objective_step: 0.2
-        feasibility_step: 0.17
-        objective_decay: 0.35
-        feasibility_decay: 0.2
-        # Wide, so that the run switches a few times before it settles in TMG.
-        tolerance: 4.0
+        objective_step: 0.3
+        feasibility_step: 0.25
+        objective_decay: 0.3
+        feasibility_decay: 0.16
+        # Wide, so that the run switches both ways before it settles in TMG.
+        tolerance: 2.0
         restore_when_infeasible: true
 trainer:
-  max_steps: 1500
+  max_steps: 2500
   precision: 64-true
   log_every_n_steps: 2

@@ -92,7 +92,7 @@ class Thresholds:
 
     feasibility_tolerance: float = 1e-4
     stationarity_tolerance: float = 1e-2
-    negligible: float = 1e-6
+    negligible: float = 1e-5
     curvature_tolerance: float = 1e-4
     kink_radius: float = 1e-3
 

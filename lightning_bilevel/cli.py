@@ -3,10 +3,9 @@
 import inspect
 import json
 import os
-import pickle
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -19,7 +18,7 @@ from lightning_bilevel.commands import BilevelTrainer
 from lightning_bilevel.config_files import inline_if_encoded
 from lightning_bilevel.errors import BilevelError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.run import check_format
+from lightning_bilevel.saved_settings import SavedSettings
 
 
 class BilevelCLI(LightningCLI):
@@ -36,24 +35,17 @@ class BilevelCLI(LightningCLI):
         if (_option(words, "--data.train") or _option(words, "--data.trusted")) and not _option(words, "--data"):
             words.insert(command, "--data=ImageFolderDataModule")
 
-        def parse(defaults: Mapping[str, Any]) -> Any:
-            options = [f"--{key}={json.dumps(value)}" for key, value in defaults.items()]
+        def parse(defaults: Mapping[str, Any], words: list[str] = words) -> Any:
+            options = [f"--{key}={v if isinstance(v, str) else json.dumps(v)}" for key, v in defaults.items()]
             self.config = parser.parse_args([*words[:command], *options, *words[command:]])
             return self.config[self.config.subcommand]
 
         path = _option(words, "--ckpt_path") or parse({}).get("ckpt_path")
         if path and str(path) not in ("best", "last", "hpc") and "://" not in str(path):
-            checkpoint = _read_checkpoint(str(path))
-            saved = _saved_settings(checkpoint)
+            saved = SavedSettings(str(path))
             # The first pass finds the classes, and with them the settings that they accept.
-            chosen = parse(
-                {
-                    key: {"class_path": kind}
-                    for key, (kind, _) in saved.items()
-                    if kind and not _option(words, f"--{key}")
-                }
-            )
-            parse(dict(_accepted(saved, chosen)))
+            chosen = parse(saved.classes(), _without(words, "--model.solver."))
+            parse(saved.accepted_by(chosen))
         elif _option(words, "--ckpt_path"):
             parse({})
         # LightningCLI would now lay the checkpoint's settings over the user's, if it saw the path.
@@ -135,41 +127,10 @@ def _option(words: list[str], name: str) -> str | None:
     return values[-1] if values and values[-1] != "null" else None
 
 
-def _read_checkpoint(path: str) -> dict[str, Any]:
-    try:
-        checkpoint = torch.load(path, map_location="meta", weights_only=True)
-    except OSError as error:
-        raise SetupError(f"`--ckpt_path` got {path}, which cannot be read: {error.strerror}.") from error
-    except (RuntimeError, EOFError, KeyError, IndexError, ValueError, pickle.UnpicklingError) as error:
-        raise SetupError(f"`--ckpt_path` got {path}, which is damaged or not a weights-only checkpoint.") from error
-    if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
-        raise SetupError(f"`--ckpt_path` got {path}, which is not a Lightning checkpoint: it has no `state_dict`.")
-    if "bilevel" in checkpoint:
-        check_format(checkpoint["bilevel"])
-    return checkpoint
-
-
-def _saved_settings(checkpoint: Mapping[str, Any]) -> dict[str, tuple[str | None, dict[str, Any]]]:
-    """For the model and the data: the class, if the CLI saved the checkpoint, and its arguments."""
-    model = dict(checkpoint.get("hyper_parameters", {}))
-    data = dict(checkpoint.get("datamodule_hyper_parameters", {}))
-    ours = checkpoint.get("bilevel", {})
-    if "solver" in ours and model.get("solver") is None:
-        model["solver"] = ours["solver"]
-    model.update(ours.get("options", {}))
-    return {"model": (model.pop("_class_path", None), model), "data": (data.pop("_class_path", None), data)}
-
-
-def _accepted(saved: Mapping[str, tuple[str | None, dict[str, Any]]], chosen: Any) -> Iterator[tuple[str, Any]]:
-    for key, (kind, settings) in saved.items():
-        if (spec := chosen.get(key)) and kind in (None, spec["class_path"]):
-            known = spec.get("init_args", {})
-            usable = {name: value for name, value in settings.items() if name in known and _is_config(value)}
-            yield key, {"class_path": spec["class_path"], "init_args": usable}
-
-
-def _is_config(value: Any) -> bool:
-    try:
-        return '"unsaved":' not in json.dumps(value)
-    except TypeError:
-        return False
+def _without(words: list[str], prefix: str) -> list[str]:
+    """The command line less the options that start with `prefix`, and their values."""
+    return [
+        word
+        for before, word in zip(["", *words], words, strict=False)
+        if not (word.startswith(prefix) or (before.startswith(prefix) and "=" not in before))
+    ]

@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 def isolated(tmp_path, monkeypatch):
     """Each test runs in a folder of its own, from one seed, and leaves no setting behind."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HF_HOME", os.environ.get("HF_HOME", str(Path.home() / ".cache" / "huggingface")))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
     environment = dict(os.environ)
     torch.manual_seed(0)

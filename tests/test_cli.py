@@ -37,10 +37,12 @@ def state_of(checkpoint):
 def test_the_sine_config(capsys):
     path, saved = fit("--config", CONFIGS / "sine.yaml")
     assert [entry.name for entry in Path().iterdir()] == ["out"]
-    assert saved["global_step"] == 1500
+    assert saved["global_step"] == 2500
     assert state_of(saved)["solver_state"]["switches"]
     assert state_of(saved)["figures"]["upper_loss"] == pytest.approx(1, abs=0.02)
     assert state_of(saved)["figures"]["feasibility"] < 1e-2
+    _, resumed = fit("--ckpt_path", path, "--trainer.max_steps=2501", root="more")
+    assert resumed["state_dict"]["y"].dtype == torch.float64
     main(["certify", f"--ckpt_path={path}"])
     assert "min_curvature  1" in capsys.readouterr().out
 
@@ -53,8 +55,8 @@ def test_a_degenerate_problems_config(name):
 @pytest.mark.parametrize("name", ["cifar10", "cifar10_adaptive"])
 def test_a_cifar10_config_fits_resumes_tests_and_certifies(name, tmp_path, capsys):
     options = ["--config", CONFIGS / f"{name}.yaml", "--data.root", write_cifar_like(tmp_path / "images")]
-    path, _ = fit(*options, "--trainer.max_steps=8")
-    assert fit("--ckpt_path", path, "--trainer.max_steps=10", root="more")[1]["global_step"] == 10
+    path, _ = fit(*options, "--trainer.max_steps=2")
+    assert fit("--ckpt_path", path, "--trainer.max_steps=3", root="more")[1]["global_step"] == 3
     main(["test", *map(str, options), f"--ckpt_path={path}"])
     main(["certify", f"--ckpt_path={path}", "--max_iterations=2"])
     shown = capsys.readouterr().out

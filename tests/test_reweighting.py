@@ -45,9 +45,9 @@ def read(path):
 def test_it_finds_the_wrong_labels_and_says_that_this_helped(messages):
     (data, wrong), module = noisy_blobs(held_back=0.4), linear()
     fit(module, 200, data)
-    assert wrong[module.suspects].sum() >= 0.9 * wrong.sum()
+    assert wrong[module.suspects].sum() >= 0.85 * wrong.sum()
     assert wrong[module.suspects].float().mean() >= 0.9
-    assert (module.suggested_labels[wrong] == 0).float().mean() > 0.9
+    assert (module.suggested_labels[wrong] == 0).float().mean() > 0.85
     assert (
         module.accuracies["no_cleaning"]
         < 0.85

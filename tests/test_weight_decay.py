@@ -17,8 +17,8 @@ def test_the_penalty_is_sgds_weight_decay(per, count):
     assert all(torch.allclose(weight.grad, 0.25 * weight) for weight in module.model.parameters())
 
 
-@pytest.mark.parametrize("start", [1e-3, 10.0])
-@pytest.mark.parametrize(("batch_size", "slack"), [(1000, 1e-4), (20, 0.03)])
+@pytest.mark.parametrize("start", [1e-3, 20.0])
+@pytest.mark.parametrize(("batch_size", "slack"), [(1000, 1e-4), (20, 0.015)])
 def test_one_decay_does_as_well_as_the_best_of_a_fine_grid(start, batch_size, slack):
     inputs = torch.randn(260, 30, dtype=torch.float64)
     targets = inputs @ torch.randn(30, 1, dtype=torch.float64) / 8 + torch.randn(260, 1)

@@ -28,7 +28,7 @@ class FinalCheckpoint(Checkpoint):
 
     def _save(self, trainer: Trainer) -> None:
         saver = trainer.checkpoint_callback
-        if not isinstance(saver, ModelCheckpoint) or saver.dirpath is None or trainer.fast_dev_run:
+        if not isinstance(saver, ModelCheckpoint) or saver.dirpath is None or getattr(trainer, "fast_dev_run", False):
             return
         path = saver.last_model_path if saver.save_last is True else ""
         if not path:

@@ -48,7 +48,7 @@ class MetricsCallback(Callback):
         if eventful:
             self._write(trainer)
         self._unwritten = (metrics, trainer.global_step - 1)
-        every = trainer.log_every_n_steps
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if eventful or (every and trainer.global_step % every == 0):
             self._write(trainer)
 

@@ -1,7 +1,6 @@
 """Runs one solver from one seed, and never twice."""
 
 import copy
-import functools
 import hashlib
 import inspect
 import json
@@ -129,7 +128,6 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
-@functools.cache
 def _source(kind: type) -> list[str]:
     texts = []
     for ancestor in kind.__mro__:

@@ -116,7 +116,7 @@ class ImageFiles:
     def __getitem__(self, index: int | slice | Tensor) -> Tensor:
         if isinstance(index, slice):
             return read_images(self.paths[index], self.size)
-        return read_images([self.paths[index]], self.size)[0]
+        return read_images([self.paths[int(index)]], self.size)[0]
 
     def index_select(self, dim: int, index: Tensor) -> Tensor:
         return read_images([self.paths[row] for row in index.tolist()], self.size)

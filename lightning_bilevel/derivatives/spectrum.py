@@ -49,7 +49,7 @@ def least_direction(operator: Operator, start: Tensor, spectrum: Spectrum) -> Te
     direction = torch.zeros_like(start)
     for weight, (vector, _, _) in zip(spectrum.coordinates, _recurrence(operator, start), strict=False):
         direction.add_(vector, alpha=weight)
-    return direction / direction.norm()
+    return direction.div_(direction.norm())
 
 
 def _recurrence(operator: Operator, start: Tensor) -> Iterator[tuple[Tensor, float, float]]:

@@ -3,6 +3,7 @@
 import copy
 import logging
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -77,7 +78,7 @@ class FindingsCallback(Callback):
 
 
 def _held_back_losses(module: Any, data: NoisyLabelDataModule) -> Tensor:
-    return predict(module, data.val_dataloader(), lambda *pair: functional.cross_entropy(*pair, reduction="none"))[0]
+    return predict(module, data.val_dataloader(), partial(functional.cross_entropy, reduction="none"))[0]
 
 
 def _weigh(module: Any, data: NoisyLabelDataModule) -> tuple[Tensor, Tensor]:

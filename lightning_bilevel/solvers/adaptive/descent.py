@@ -30,6 +30,7 @@ class Descent:
 
     noisy: bool = False
     """Whether the losses change from step to step, through their batches or their own randomness."""
+    next_listen: int = 0
     fingerprint: list[float] = field(default_factory=list)
 
     probe: Tensor | None = None
@@ -90,7 +91,8 @@ class Descent:
             raise Overshoot
         if scale:
             self._rescale(*numbers[3 + len(marks) : 5 + len(marks)])
-        if not self.noisy and (self.count < 2 or self.count & (self.count - 1) == 0):
+        if not self.noisy and self.count >= self.next_listen:
+            self.next_listen = 8 * self.count + 1
             self.fingerprint = numbers[3 : 3 + len(marks)]
         if self.radius == 0:
             self.radius = 0.05 * (oracle.read(vector_norm(oracle.y))[0] or 1.0)
@@ -197,4 +199,4 @@ def _fingerprint(oracle: Oracle, point: Pair, upper: bool) -> list[Tensor]:
 
 
 def _unit(vector: Tensor) -> Tensor:
-    return (vector / vector_norm(vector)).nan_to_num(0.0, 0.0, 0.0)
+    return vector.div(vector_norm(vector)).nan_to_num_(0.0, 0.0, 0.0)

@@ -32,7 +32,8 @@ class Gate:
     def feasibility(self, v: Tensor, steps: int, noisy: bool) -> Tensor:
         if noisy:
             self.mean_v = v if self.mean_v is None else self.mean_v.lerp(v, _freshness(steps))
-        return vector_norm(self.mean_v if noisy else v)
+        norm: Tensor = vector_norm(self.mean_v if noisy else v)
+        return norm
 
     def noise(self, slope: float, steps: int) -> float:
         """How large the running mean of v would be if v were nothing but noise."""

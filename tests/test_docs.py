@@ -1,0 +1,67 @@
+"""Every snippet in the README and the manual runs, and every link leads somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from lightning_bilevel.cli import main
+from tests.images import write_cifar_like, write_colours
+from tests.support import REPOSITORY
+
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run_command(line):
+    """Run one of the library's commands for two steps. Any other must name a file or a target that exists."""
+    program, *words = shlex.split(line, comments=True)
+    if program == "lightning-bilevel":
+        shorter = ["--data.batch_size=2", "--data.image_size=8", "--model.report_accuracies=false"]
+        main(
+            [
+                *words,
+                *(["--trainer.max_steps=2"] if words[0] in ("fit", "compare") else []),
+                *(shorter if "--data.train" in words else []),
+            ]
+        )
+    elif program == "make":
+        assert f"\n{words[0]}:" in (REPOSITORY / "Makefile").read_text()
+    elif program == "python":
+        assert (REPOSITORY / (words[1].replace(".", "/") + ".py" if words[0] == "-m" else words[0])).is_file()
+    else:
+        assert program == "pip"
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_the_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
+    Path("configs").symlink_to(REPOSITORY / "configs")
+    write_cifar_like(tmp_path / "data")
+    for folder in ("train", "trusted"):
+        write_colours(tmp_path / folder, 5)
+    namespace = {"__name__": "__main__"}
+    for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if file := re.match(r"# (\S+\.(py|yaml))\n", text):
+            Path(file[1]).write_text(text)
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), namespace)
+        else:
+            assert language == "sh"
+            for line in text.splitlines():
+                run_command(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text("utf-8"))):
+        target = page.parent / file if file else page
+        assert target.is_file(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
