@@ -51,7 +51,8 @@ def _draw(axes: Any, run: RunRecord, name: str, axis: int, colour: str, bold: bo
     curve = np.array(run.curves[name])
     x, y = curve[:, axis], curve[:, 2].clip(-1e30, 1e30)
     style = {"color": colour, "alpha": 1.0 if bold else 0.3}
-    axes.plot(x, y, linewidth=1.4 if bold else 0.8, marker="." if len(x) < 25 else "", **style)
+    jagged = np.abs(np.diff(y)).sum() > 10 * np.ptp(y)  # Thick lines of noise would hide each other.
+    axes.plot(x, y, linewidth=0.5 if jagged else 1.4 if bold else 0.8, marker="." if len(x) < 25 else "", **style)
     if name in _TITLES:
         switched = np.isin(curve[:, 0], run.switch_steps)
         axes.plot(x[switched], y[switched], "o", markerfacecolor="none", **style)
@@ -67,7 +68,7 @@ def _frame(axes: Any, name: str, sound: list[float]) -> None:
     if not len(values) or values.min() == values.max():
         return
     low, high = values.min(), values.max()
-    if low >= 0 and (name == "bilevel/feasibility" or high > 100 * np.median(values)):
+    if low >= 0 and high > 100 * (low if name == "bilevel/feasibility" else np.median(values)):
         axes.set_yscale("log")
         axes.set_ylim(max(values[values > 0].min(), 1e-17 * high) / 2, 2 * high)
     else:

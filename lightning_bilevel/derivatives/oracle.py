@@ -48,6 +48,7 @@ class LowerGradient:
     _exact: bool = field(repr=False)
     _base: list[Tensor] | None = field(repr=False)
     """The full-precision gradient that a finite difference starts from."""
+    _lasting: bool = field(default=False, repr=False)
 
     @property
     def x(self) -> Tensor:
@@ -112,14 +113,17 @@ class Oracle:
             at: The point.
             wrt_x: Also compute the gradient in x.
             products: Prepare for `product`, which otherwise repeats this pass. The preparation lasts
-                until the next pass, so ask for `upper` first.
-            precise: Prefer double backward for the products, even where a difference is accurate.
+                until the next pass or product, so ask for `upper` first.
+            precise: Prepare for many accurate products: by double backward even where a difference would do,
+                and on a graph that is kept between them.
         """
         exact = False
         if products:
             choice = self._choice()
             exact = choice.method == "exact" or (precise and choice.has_exact)
-        return self._lower(self._visit(at), wrt_x, products, exact)
+        lower = self._lower(self._visit(at), wrt_x, products, exact)
+        lower._lasting = precise
+        return lower
 
     def product(self, lower: LowerGradient, w: Tensor) -> Pair:
         """Jw = (∇²_xy g · w, Hw), at the point of `lower`."""
@@ -279,7 +283,10 @@ class Oracle:
         direction = ([] if s_x is None else problem.x.unflatten(s_x)) + problem.y.unflatten(s_y)
 
         def again(gradients: Gradients) -> list[Tensor]:
-            return passes.flatten(passes.differentiate_again(gradients[-len(direction) :], direction, wrt_x), wrt_x)
+            if not lower._lasting:
+                self._graph = None
+            second = passes.differentiate_again(gradients[-len(direction) :], direction, wrt_x, lower._lasting)
+            return passes.flatten(second, wrt_x)
 
         def afresh(loss: Tensor) -> list[Tensor]:
             gradients = passes.differentiate("lower", loss, along_x, create_graph=True)

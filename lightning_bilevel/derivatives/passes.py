@@ -124,8 +124,10 @@ class Passes:
             return self._accumulate(loss, parameters)
         return torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=create_graph)
 
-    def differentiate_again(self, gradients: Gradients, direction: Sequence[Tensor], wrt_x: bool) -> Gradients:
-        """The gradient of ⟨gradients, direction⟩."""
+    def differentiate_again(
+        self, gradients: Gradients, direction: Sequence[Tensor], wrt_x: bool, keep: bool
+    ) -> Gradients:
+        """The gradient of ⟨gradients, direction⟩. Keeping the graph for another product raises the peak of memory."""
         parameters = self.parameters(wrt_x)
         live = [(g, d) for g, d in zip(gradients, direction, strict=True) if g is not None and g.requires_grad]
         if not live:
@@ -138,7 +140,7 @@ class Passes:
             raise NotImplementedError("a custom autograd function is differentiable only once")
         cotangents = [along.to(gradient.dtype) for gradient, along in live]
         with self.problem.module._solver_pass(first=False):
-            return torch.autograd.grad(outputs, parameters, cotangents, retain_graph=True, allow_unused=True)
+            return torch.autograd.grad(outputs, parameters, cotangents, retain_graph=keep, allow_unused=True)
 
     def flatten(self, gradients: Gradients, wrt_x: bool) -> list[Tensor]:
         """Unscaled flat vectors without a graph: x's, if asked for, and then y's."""

@@ -150,8 +150,8 @@ class Descent:
         shrink = (self.radius / length).clamp_max(1.0)
         self.stride = length * shrink
         assert self.momentum.velocity is not None
-        self.momentum.velocity = self.momentum.velocity * shrink
-        return oracle.y.addcmul(move, shrink)
+        self.momentum.velocity.mul_(shrink)
+        return torch.addcmul(oracle.y, move, shrink, out=move)
 
     def follow(self, oracle: Oracle, y: Tensor) -> Tensor:
         """Take the step to `y` that a user's optimiser proposes: whole, unless a recent one went wrong."""

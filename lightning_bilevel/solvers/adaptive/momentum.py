@@ -23,9 +23,9 @@ class Momentum:
         self.velocity, self.age = None, 0
 
     def move(self, gradient: Tensor, rate: float, noisy: bool) -> Tensor:
-        """The displacement for this step."""
+        """The displacement for this step. It and the new velocity are fresh tensors."""
         weight = min(self.age / (self.age + 3), NOISY_MOMENTUM if noisy else 0.995)
         push = gradient * -rate
-        self.velocity = push if self.velocity is None else push.add(self.velocity, alpha=weight)
+        self.velocity = push.clone() if self.velocity is None else push.add(self.velocity, alpha=weight)
         self.age += 1
-        return push.add(self.velocity, alpha=weight)
+        return push.add_(self.velocity, alpha=weight)

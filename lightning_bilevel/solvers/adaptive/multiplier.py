@@ -56,7 +56,7 @@ class Multiplier:
         rate = (0.4 * descent.trust if descent.noisy else 0.8) / (
             max(descent.stiffness(), scale) + self.damping * scale
         )
-        self.value = self.value + self.momentum.move(residual, rate, descent.noisy)
+        self.value = self.momentum.move(residual, rate, descent.noisy).add_(self.value)
         bound = 2 * self.peak_gradient / (scale * max(self.damping, 1e-7))
         if length > bound:
             self.value = self.value * (bound / length)

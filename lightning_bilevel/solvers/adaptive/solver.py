@@ -134,15 +134,17 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         pull = oracle.product(lower, multiplier.value) if warm else Pair(0 * d.x, 0 * d.y)
         e = Pair(d.x + pull.x, d.y + pull.y)
         residual = multiplier.residual(e.y, descent)
-        f, g, feasibility, hypergradient, *measured = descent.observe(
+        upper_loss, of_multiplier = d.value, multiplier.measure(d.y, pull.y, residual)
+        del d, pull  # On a large model each vector that is alive counts.
+        f, g, feasibility, hyper_norm, *measured = descent.observe(
             oracle,
             lower,
-            d.value,
+            upper_loss,
             lower.value,
             state.gate.feasibility(lower.y, state.steps, descent.noisy),
             vector_norm(e.x),
-            *multiplier.measure(d.y, pull.y, residual),
-            upper=d.value,
+            *of_multiplier,
+            upper=upper_loss,
         )
         self._switch(oracle, state, feasibility)
         if state.polishing:
@@ -158,6 +160,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             # is such a part, the weight keeps the infeasibility that e_y causes within half the tolerance.
             say = 0.2 * descent.peak_slope if multiplier.finds_freedom else state.tolerance / 2
             v = v.add(e.y, alpha=say / multiplier.peak_gradient)
+        hyper = e.x
+        del e, residual, lower
         if state.lower_optimizer:
             state.step_size = state.lower_optimizer.rate
             y = descent.follow(oracle, state.lower_optimizer.step(oracle, v, g))
@@ -165,11 +169,11 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             state.step_size = descent.rate(oracle)
             y = descent.step(oracle, v)
         if state.upper_optimizer:
-            x = state.upper_optimizer.step(oracle, e.x, f)
+            x = state.upper_optimizer.step(oracle, hyper, f)
             return Pair(x if descent.trust == 1 else oracle.x.lerp(x, descent.trust), y)
         if not warm:
             return Pair(oracle.x, y)
-        return Pair(state.upper.step(oracle, e.x, hypergradient, descent.trust, descent.noisy, state.restraint), y)
+        return Pair(state.upper.step(oracle, hyper, hyper_norm, descent.trust, descent.noisy, state.restraint), y)
 
     def _switch(self, oracle: Oracle, state: AdaptiveState, feasibility: float) -> None:
         descent, gate = state.descent, state.gate
