@@ -32,7 +32,7 @@ if __name__ == "__main__":
     found = compare(
         TestedEachEpoch,
         WithTestImages(arguments.cifar10),
-        solvers=[tphsd, BOME(), MEHA(), AdaptiveTPHSD()],
+        solvers=[tphsd, BOME(inner_step=0.05), MEHA(), AdaptiveTPHSD()],
         seeds=1,
         max_steps=arguments.steps,
         search="paper",

@@ -64,5 +64,6 @@ class LowerOnly(Solver[LowerOnlyState]):
             descent.observe(oracle, lower)
         except (NonFinite, Overshoot) as trouble:
             return Pair(oracle.x, descent.back_off(oracle, trouble).y)
+        y = descent.step(oracle, lower, lower.y)
         state.step_size = descent.rate(oracle)
-        return Pair(oracle.x, descent.step(oracle, lower.y))
+        return Pair(oracle.x, y)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
+from lightning_bilevel.solvers.adaptive.daring import Daring
 from lightning_bilevel.solvers.adaptive.momentum import NOISY_MOMENTUM, Momentum
 from lightning_bilevel.solvers.adaptive.schedule import lower_decay
 
@@ -27,6 +28,7 @@ class Descent:
 
     count: int = 0
     momentum: Momentum = field(default_factory=Momentum)
+    daring: Daring = field(default_factory=Daring)
 
     noisy: bool = False
     """Whether the losses change from step to step, through their batches or their own randomness."""
@@ -139,12 +141,18 @@ class Descent:
         return max(1.6 * self.curvature, 0.3 * spread / (1 - NOISY_MOMENTUM))
 
     def rate(self, oracle: Oracle) -> float:
-        """The step size, which is also bounded where H is zero."""
-        stiffness = max(self.stiffness(), self.slope / self.radius)
         decay = lower_decay(oracle) * self.trust if self.noisy else 1.0
-        return 0.8 * decay / stiffness if stiffness > 1e-30 else 0.0
+        return decay * max(self._cautious_rate(), self.daring.rate)
 
-    def step(self, oracle: Oracle, gradient: Tensor) -> Tensor:
+    def _cautious_rate(self) -> float:
+        """About 1/‖H‖, and bounded also where H is zero."""
+        stiffness = max(self.stiffness(), self.slope / self.radius)
+        return 0.8 / stiffness if stiffness > 1e-30 else 0.0
+
+    def step(self, oracle: Oracle, lower: LowerGradient, gradient: Tensor) -> Tensor:
+        """The next y, down `gradient`, which is v or close to it."""
+        if self.noisy and self.probe is not None:
+            self.daring.review(oracle, lower, self.probe, self._cautious_rate(), self.recent_slope, self.count)
         move = self.momentum.move(gradient, self.rate(oracle), self.noisy)
         length = vector_norm(move)
         shrink = (self.radius / length).clamp_max(1.0)

@@ -161,13 +161,13 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             say = 0.2 * descent.peak_slope if multiplier.finds_freedom else state.tolerance / 2
             v = v.add(e.y, alpha=say / multiplier.peak_gradient)
         hyper = e.x
-        del e, residual, lower
+        del e, residual
         if state.lower_optimizer:
             state.step_size = state.lower_optimizer.rate
             y = descent.follow(oracle, state.lower_optimizer.step(oracle, v, g))
         else:
+            y = descent.step(oracle, lower, v)
             state.step_size = descent.rate(oracle)
-            y = descent.step(oracle, v)
         if state.upper_optimizer:
             x = state.upper_optimizer.step(oracle, hyper, f)
             return Pair(x if descent.trust == 1 else oracle.x.lerp(x, descent.trust), y)

@@ -84,6 +84,7 @@ def measure_unit(oracle: Oracle, peak_slope: float) -> float:
     them all. Where the effect is linear, the unit is the move that changes v by the most it has been.
     """
     signs = oracle.normal(oracle.x, "unit").sign()
+    signs[-1] = -signs[0]  # Equal signs would go unnoticed by a softmax.
     size = oracle.read(vector_norm(oracle.x))[0] / len(oracle.x) ** 0.5
     guess = 0.3 * (size or 1.0)
     here = oracle.lower().y
