@@ -45,5 +45,5 @@ def test_distilgpt2():
             return module.eval().upper_loss(test.tensors)
 
     before = score()
-    fit(module.train(), 20, BilevelDataModule(upper, lower, 4), limit_val_batches=0)
+    fit(module.train(), 10, BilevelDataModule(upper, lower, 4), limit_val_batches=0)
     assert score() < before - 0.1
