@@ -1,6 +1,7 @@
 """The command line and the shipped configs."""
 
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from lightning_bilevel import CIFAR10Problem
+from lightning_bilevel import CIFAR10Problem, SineProblem
 from lightning_bilevel.cli import main
 from tests.images import write_cifar_like
 from tests.support import REPOSITORY
@@ -135,6 +136,20 @@ def test_a_mistake_prints_a_message(arguments, message, capsys):
         main(arguments.split())
     assert stop.value.code
     assert message in f"{stop.value.code}{capsys.readouterr().err}"
+
+
+class Terminated(SineProblem):
+    def on_train_batch_end(self, *_):
+        if self.global_step == 3:
+            signal.raise_signal(signal.SIGTERM)
+
+
+def test_sigterm_leaves_a_checkpoint():
+    handler = signal.getsignal(signal.SIGTERM)
+    with pytest.raises(SystemExit):
+        fit("--model=tests.test_cli.Terminated", "--trainer.max_steps=50")
+    signal.signal(signal.SIGTERM, handler)
+    assert torch.load(next(Path("out").rglob("last.ckpt")))["global_step"] == 3
 
 
 def test_compare(capsys):

@@ -58,6 +58,12 @@ def test_the_ranks_switch_together_and_one_writes(results):
     assert [int(row["step"]) for row in rows] == result["switches"] != []
 
 
+def test_label_cleaning_agrees_between_the_ranks_and_writes_one_csv(results):
+    assert agreed(results, "cleaning")["state"]["x"].any()
+    assert len(agreed(results, "accuracies")) == 3
+    assert [path.name for path in results.glob("*.csv")] == ["suspects.csv"]
+
+
 def test_the_ranks_fail_together(results):
     assert errors(results, "nan")[0] == errors(results, "nan")[1]
     assert "DivergenceError" in errors(results, "nan")[0]

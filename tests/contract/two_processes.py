@@ -10,6 +10,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 from lightning_bilevel import BilevelError, SineProblem
 from tests.support import SOLVERS, Regression, callback, fit, regression_data
+from tests.test_reweighting import linear, noisy_blobs
 
 STEPS = 12
 
@@ -57,6 +58,9 @@ def main(strategy):
             savers = [saver] if stage == "unbroken" else []
             run(f"{name}-{stage}", module, STEPS, regression_data(4), *savers, strategy="ddp", **options)
     run("sine", SineProblem(seed=0).double(), 50, None, strategy="ddp", logger=CSVLogger("logs"))
+    cleaning = linear()
+    run("cleaning", cleaning, 20, noisy_blobs()[0], strategy="ddp")
+    torch.save(cleaning.accuracies, f"accuracies-{cleaning.global_rank}.pt")
     for how in ("nan", "raise"):
         try:
             run(how, FailsOnOneRank(how), 30, regression_data(4), strategy="ddp")
