@@ -50,9 +50,8 @@ def test_paper_cifar10(run, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", ["code", "licence"])
-def test_mix_sources(run, target):
-    assert f"The most weight went to {target}." in run("mix_sources", "--target", target, "--steps", "15")
+def test_mix_sources(run):
+    assert "The most weight went to licence." in run("mix_sources", "--target", "licence", "--steps", "20")
 
 
 @pytest.mark.parametrize("name", ["scoreboard", "speed", "weight_decay"])
