@@ -98,8 +98,9 @@ class BilevelTrainer(Trainer):
         """
         if solvers is None:
             own = model().solver
-            solvers = [*(kind() for kind in DEFAULT_SOLVERS if kind is not type(own)), own]
-            solvers.sort(key=lambda solver: [*DEFAULT_SOLVERS, type(solver)].index(type(solver)))
+            solvers = [own if kind is type(own) else kind() for kind in DEFAULT_SOLVERS]
+            if type(own) not in DEFAULT_SOLVERS:
+                solvers.append(own)
         options = {name: value for name, value in self.given.items() if name != "default_root_dir"}
         found = compare(
             model,

@@ -24,6 +24,7 @@ from lightning_bilevel import (
     ReportCallback,
     SwitchCallback,
 )
+from lightning_bilevel.side_runs import SILENT
 
 REPOSITORY = Path(__file__).parent.parent
 
@@ -37,13 +38,7 @@ SOLVERS = {
     "LowerOnly": LowerOnly,
 }
 
-QUIET = {
-    "accelerator": "cpu",
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
+QUIET = {"accelerator": "cpu", **SILENT}
 
 
 def trainer(steps, *callbacks, report=False, **options):

@@ -75,10 +75,7 @@ class Track:
         return record
 
     def _fit(self, record: RunRecord, solver: Solver[Any], steps: int, full: bool) -> BilevelLightningModule:
-        sources = [randomness.TORCH, *randomness.OTHERS.values()]
-        with randomness.preserved(sources):
-            for source in sources:
-                source.seed(record.seed)
+        with randomness.seeded(record.seed):
             module, data = self._module(), self._data(record.seed)
             module.solver = solver
             options = {"devices": 1, "precision": precision_of(module), "num_sanity_val_steps": 0, **self.options}

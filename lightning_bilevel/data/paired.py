@@ -140,10 +140,7 @@ class _Stream:
         indices = self._indices(step)
         if is_batched(self.dataset):
             return fetch(self.dataset, indices)
-        sources = [randomness.TORCH, *randomness.OTHERS.values()]
-        with randomness.preserved(sources):
-            for source in sources:
-                source.seed(randomness.derive_seed(*self._key, self._rank, step))
+        with randomness.seeded(randomness.derive_seed(*self._key, self._rank, step)):
             return fetch(self.dataset, indices)
 
     def _indices(self, step: int) -> Tensor | slice:

@@ -320,7 +320,7 @@ class Oracle:
     def _value(self, loss: Tensor) -> Tensor:
         # A loss that is itself a parameter, or a view of one, would change with the next shift.
         shared = loss.is_leaf or loss._base is not None
-        return loss.detach().to(self.y.dtype, copy=shared) if shared or loss.dtype != self.y.dtype else loss.detach()
+        return loss.detach().to(self.y.dtype, copy=shared)
 
     def _clipped(self, vector: Tensor, norm: Tensor) -> Tensor:
         clip = self.problem.clip

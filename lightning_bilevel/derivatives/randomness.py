@@ -23,6 +23,7 @@ OTHERS = {
     "python": Source(random.getstate, random.setstate, random.seed),
     "numpy": Source(np.random.get_state, np.random.set_state, lambda seed: np.random.seed(seed % 2**32)),
 }
+HOST = [TORCH, *OTHERS.values()]
 
 
 def torch_sources(device: torch.device) -> list[Source]:
@@ -58,3 +59,12 @@ def preserved(sources: Sequence[Source]) -> Iterator[None]:
     finally:
         for source, state in zip(sources, states, strict=True):
             source.set_state(state)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Start every generator on the host from `seed`, and put them back afterwards."""
+    with preserved(HOST):
+        for source in HOST:
+            source.seed(seed)
+        yield

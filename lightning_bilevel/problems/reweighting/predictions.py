@@ -20,7 +20,7 @@ def predict(
     results, labels = [], []
     try:
         module.eval()
-        with torch.no_grad(), randomness.preserved([randomness.TORCH, *randomness.OTHERS.values()]):
+        with torch.no_grad(), randomness.preserved(randomness.HOST):
             for batch in batches:
                 inputs = apply_to_collection(
                     batch[0], Tensor, lambda t: t.to(like.dtype) if t.is_floating_point() else t
