@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from lightning_bilevel.batches import Part, count_rows
+from lightning_bilevel.derivatives.batch_norm import lean_batch_norm
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.buffers import BufferLedger
 from lightning_bilevel.derivatives.problem import Problem
@@ -118,10 +119,14 @@ class Passes:
             return [None] * len(parameters)
         if self.precision.loss_scale is not None:
             loss = loss.to(self.problem.y.dtype) * self.precision.loss_scale
-        if "reentrant" in self.problem.surveys[level].traits:
+        traits = self.problem.surveys[level].traits
+        if "reentrant" in traits:
             if create_graph:
                 raise NotImplementedError("a reentrant activation checkpoint has no double backward")
             return self._accumulate(loss, parameters)
+        if create_graph and "batch_norm" in traits:
+            with lean_batch_norm(loss):
+                return torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=True)
         return torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=create_graph)
 
     def differentiate_again(

@@ -14,12 +14,14 @@ from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError
 
+BATCH_NORM = re.compile(r"(Native|Cudnn)BatchNormBackward0")
 # Autograd nodes by what they mean for a Hessian product. A finite difference that straddles a kink
 # is off by the jump over the shift, and one check at one point would seldom meet that.
 _TRAITS = {
     "kinks": re.compile(
         r"(Relu|LeakyRelu|Prelu|Rrelu|Threshold|Hard|Abs|Clamp|Max|Min|Amax|Amin|AdaptiveMax|Topk|Sort|Median)"
     ),
+    "batch_norm": BATCH_NORM,
     "attention": re.compile(r"ScaledDotProduct"),
     "compiled": re.compile(r"CompiledFunction"),
     "reentrant": re.compile(r"CheckpointFunction"),
