@@ -129,13 +129,13 @@ def sine() -> Iterator[Row]:
             quiet = [ReportCallback(enabled=False)] if isinstance(module, SineProblem) else []
             callbacks = [watch, TQDMProgressBar(), *quiet]
             options = {"limit_val_batches": 0, "enable_checkpointing": False, "accelerator": "cpu"}
-            L.Trainer(max_steps=1000, default_root_dir=folder, callbacks=callbacks, **options).fit(module)
+            L.Trainer(max_steps=250, default_root_dir=folder, callbacks=callbacks, **options).fit(module)
         return watch.step()
 
     solver = TPHSD(tolerance=1e-9, hessian_product="finite_difference")
-    rounds = [
-        (under_trainer(SineProblem(seed=0, solver=solver)), _bare_tmg(1000), under_trainer(EmptyStep()))
-        for _ in range(5)
+    rounds = [  # Many short ones, so that a change of the machine's speed seldom falls inside one.
+        (under_trainer(SineProblem(seed=0, solver=solver)), _bare_tmg(250), under_trainer(EmptyStep()))
+        for _ in range(31)
     ]
     ratio = median(ours / (bare + empty) for ours, bare, empty in rounds)
     detail = " ({:.2f} ms against {:.2f} + {:.2f})".format(

@@ -20,6 +20,10 @@ class Part(NamedTuple):
 class NoBatch:
     """What the Trainer passes around for a problem without data. It would skip a step whose batch is None."""
 
+    def to(self, *_: Any, **__: Any) -> "NoBatch":
+        """Spares the Trainer a search for tensors to move."""
+        return self
+
 
 def pair_up(batch: Any) -> tuple[Any, Any]:
     """Return the upper and the lower batch. Anything but a pair feeds both levels."""

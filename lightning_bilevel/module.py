@@ -1,6 +1,7 @@
 """The base class that users subclass: the glue between the Trainer and a solver."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -143,6 +144,9 @@ class BilevelLightningModule(LightningModule):
         step = torch.compiler.disable(self._solver_step) if torch.compiler.is_compiling() else self._solver_step
         step(batch)
 
+    # The Trainer inspects this at every step.
+    training_step.__signature__ = inspect.signature(training_step)  # type: ignore[attr-defined]
+
     def _solver_step(self, batch: Any) -> None:
         trainer = self.trainer
         optimizer: Any = self.optimizers()
@@ -200,6 +204,13 @@ class BilevelLightningModule(LightningModule):
         for name, follower in followers.items():
             if name in vars(cls):
                 setattr(cls, name, _followed_by(vars(cls)[name], follower))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The Trainer notes each hook's name on the module, two dozen times a step, and torch's way there is long.
+        if (value is None or type(value) is str) and name in self.__dict__:
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_run": None}

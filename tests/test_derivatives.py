@@ -10,6 +10,8 @@ from benchmarks.hard import Formula
 from lightning_bilevel import TPHSD, BilevelLightningModule, SetupError, certify
 from lightning_bilevel.batches import Part
 from lightning_bilevel.derivatives import Oracle, Problem
+from lightning_bilevel.derivatives.blocks import Block
+from lightning_bilevel.derivatives.finite import FiniteChecks
 from tests.support import Regression, fit, flat, regression_data, samples
 
 SHAPES = st.lists(st.lists(st.integers(1, 3), max_size=3), min_size=1, max_size=3)
@@ -101,3 +103,34 @@ def test_clipping_bounds_the_step():
     module = Formula(lambda x, y: 30 * x + 40 * y, lambda x, y: (y - x) ** 2, 0, 0, solver=solver, gradient_clip_val=5)
     fit(module, 1)
     assert flat(module).tolist() == pytest.approx([-3, -4])
+
+
+def test_a_block_follows_parameters_whose_storage_is_swapped_or_not_contiguous():
+    parameters = [nn.Parameter(torch.randn(2, 3, 2, 2)), nn.Parameter(torch.randn(3))]
+    block = Block(parameters, torch.float32)
+    block.read()
+    parameters[0].data = torch.randn(2, 3, 2, 2).contiguous(memory_format=torch.channels_last)
+    assert torch.equal(block.read(), torch.cat([parameter.reshape(-1) for parameter in parameters]))
+    block.write(torch.arange(27.0))
+    assert torch.equal(parameters[0], torch.arange(24.0).view(2, 3, 2, 2))
+    assert parameters[1].tolist() == [24, 25, 26]
+
+
+@pytest.mark.parametrize("size", [1, 64, 65, 5000])
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
+def test_one_bad_entry_is_found_and_named_in_a_vector_of_any_size(size, bad):
+    checks, vector = FiniteChecks(), torch.ones(size)
+    checks.add("sound", vector, vector[0])
+    checks.add("spoilt", vector, vector.index_fill(0, torch.tensor(size - 1), bad))
+    numbers, (name, _) = checks.read([torch.tensor(2.0)])
+    assert (numbers, name) == ([2.0], "spoilt")
+    assert checks.read([torch.tensor(3.0)]) == ([3.0], None)
+
+
+def test_an_attribute_that_was_none_can_become_a_layer_and_none_again():
+    module = Regression()
+    module.head = None
+    module.head = nn.Linear(1, 1)
+    assert "head.weight" in module.state_dict()
+    module.head = None
+    assert "head.weight" not in module.state_dict()

@@ -8,7 +8,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from lightning_bilevel.solvers.base import PhasedState
 
-_IN_PROGRESS_BAR = ("bilevel/phase", "bilevel/feasibility", "bilevel/upper_loss")
+_IN_PROGRESS_BAR = {name: f"bilevel/{name}" for name in ("phase", "feasibility", "upper_loss")}
+"""Without the prefix, so that the bar fits a terminal."""
 _LAYOUT = {
     "bilevel": {
         "feasibility and tolerance": ["Multiline", ["bilevel/feasibility", "bilevel/tolerance"]],
@@ -71,7 +72,9 @@ class MetricsCallback(Callback):
         self._numbers = metrics
         trainer.callback_metrics.update(self._tensors)
         trainer.logged_metrics.update(self._tensors)
-        trainer.progress_bar_metrics.update({name: metrics[name] for name in _IN_PROGRESS_BAR if name in metrics})
+        trainer.progress_bar_metrics.update(
+            {short: metrics[name] for short, name in _IN_PROGRESS_BAR.items() if name in metrics}
+        )
         return metrics
 
     def _write(self, trainer: Trainer) -> None:

@@ -38,20 +38,30 @@ class Block:
         self.device = self.parameters[0].device
         self._sizes = [parameter.numel() for parameter in self.parameters]
         self.size = sum(self._sizes)
+        self._addresses: list[int] = []
+        self._views: list[Tensor] = []
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
 
     def read(self) -> Tensor:
         """A copy of the parameters' values."""
-        return self._join([parameter.detach() for parameter in self.parameters], copy=True)
+        return self._join(self._storage(), copy=True)
 
     def write(self, vector: Tensor) -> None:
-        targets, pieces = [parameter.detach() for parameter in self.parameters], self.unflatten(vector)
-        if len(pieces) == 1:
-            targets[0].copy_(pieces[0])
+        targets = self._storage()
+        if len(targets) == 1 and targets[0].ndim == 1:
+            targets[0].copy_(vector)
         else:
-            torch._foreach_copy_(targets, pieces)
+            torch._foreach_copy_(targets, self._cut(vector, targets))
+
+    def _storage(self) -> list[Tensor]:
+        """Detached views of the parameters, flat where their layout allows. They follow a swap of `.data`."""
+        addresses = [parameter.data_ptr() for parameter in self.parameters]
+        if addresses != self._addresses:
+            self._addresses = addresses
+            self._views = [p.detach().view(-1) if p.is_contiguous() else p.detach() for p in self.parameters]
+        return self._views
 
     def flatten(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """Join gradients, with zeros for the unused parameters. The result may share their memory."""
@@ -72,8 +82,11 @@ class Block:
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
         """Views of a flat vector in the parameters' shapes."""
+        return self._cut(vector, self.parameters)
+
+    def _cut(self, vector: Tensor, shaped: list[Tensor]) -> list[Tensor]:
         pieces = vector.split_with_sizes(self._sizes) if len(self._sizes) > 1 else (vector,)
-        return [piece if p.ndim == 1 else piece.view_as(p) for piece, p in zip(pieces, self.parameters, strict=True)]
+        return [piece if like.ndim == 1 else piece.view_as(like) for piece, like in zip(pieces, shaped, strict=True)]
 
 
 def listed(parameters: Any, method: str) -> list[Tensor]:

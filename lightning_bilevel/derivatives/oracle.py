@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch.linalg import vector_norm
 from lightning_bilevel.batches import Part, count_rows
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.passes import Gradients, Passes, Precision
 from lightning_bilevel.derivatives.problem import Problem, ProductChoice
 from lightning_bilevel.derivatives.products import choose_product
@@ -89,7 +91,7 @@ class Oracle:
         self.origin = self._passes.origin
         self.x, self.y = self.origin
         self._graph: tuple[LowerGradient, Gradients, bool] | None = None
-        self._unchecked: list[tuple[str, Tensor]] = []
+        self._checks = FiniteChecks()
         self._at_origin: dict[str, Tensor] = {}
         self._healthy = True
 
@@ -98,7 +100,7 @@ class Oracle:
         point = self._visit(at)
         value, x, y = self._gradient("upper", point, wrt_x=True)
         if self.problem.clip is None:
-            self._note("upper", point, value, x.sum(), y.sum())
+            self._note("upper", point, value, x, y)
             return UpperGradient(value, x, y)
         norm = Pair(x, y).norm()
         self._note("upper", point, value, norm)
@@ -139,18 +141,15 @@ class Oracle:
         Raises:
             NonFinite: If anything computed since the last call is not finite.
         """
-        names = [name for name, _ in self._unchecked]
-        tensors = [*scalars, *(scalar for _, scalar in self._unchecked)]
-        self._unchecked = []
-        numbers: list[float] = torch.stack(tensors).tolist() if tensors else []
-        for name, number in zip(names, numbers[len(scalars) :], strict=True):
-            if not math.isfinite(number):
-                scale = self._passes.precision.loss_scale
-                if scale is not None and not name.startswith("`") and scale.item() > 2**-10:
-                    raise Overflow
-                self._healthy = False
-                raise NonFinite(f"{name} is {number}")
-        return numbers[: len(scalars)]
+        numbers, failure = self._checks.read(scalars)
+        if failure is None:
+            return numbers
+        name, number = failure
+        scale = self._passes.precision.loss_scale
+        if scale is not None and not name.startswith("`") and scale.item() > 2**-10:
+            raise Overflow
+        self._healthy = False
+        raise NonFinite(f"{name} is {number}")
 
     def upper_samples(self) -> int | None:
         """The size of the upper data, or failing that of this batch of it. None means no data."""
@@ -184,7 +183,10 @@ class Oracle:
         if not observe:
             passes.unseen.clear()
         try:
-            with torch.enable_grad(), randomness.preserved(self.problem.generators):
+            with (
+                nullcontext() if torch.is_grad_enabled() else torch.enable_grad(),
+                randomness.preserved(self.problem.generators),
+            ):
                 yield
         finally:
             self._graph = None
@@ -199,7 +201,7 @@ class Oracle:
         if "upper" in self._passes.unseen and self._healthy:
             (value,) = self._mean("upper", self._visit(None), lambda loss: [self._value(loss)], [None])
             self._note("upper", self.origin, value)
-        self._unchecked += [("the next point", part.sum()) for part in point]
+        self._checks.add("the next point", *point)
         figures = dict(zip(self._at_origin, self.read(*self._at_origin.values()), strict=True))
         passes = self._passes
         passes.origin = point
@@ -231,7 +233,7 @@ class Oracle:
         self._note("lower", point, value, norm)
         x = None
         if wrt_x:
-            self._unchecked.append(("the gradient of `lower_loss`", raw[0].sum()))
+            self._checks.add("the gradient of `lower_loss`", raw[0])
             x = self._clipped(raw[0], norm)
         lower = LowerGradient(point, value, self._clipped(v, norm), norm, x, exact, raw if differencing else None)
         if kept:
@@ -257,7 +259,7 @@ class Oracle:
             result = self._double_backward(lower, s_x, s_y)
         else:
             result = self._difference(lower, s_x, s_y, self._choice().shift)
-        self._unchecked += [("a Hessian product of `lower_loss`", part.sum()) for part in result]
+        self._checks.add("a Hessian product of `lower_loss`", *result)
         return result
 
     def _difference(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor, shift: float) -> list[Tensor]:
@@ -266,9 +268,14 @@ class Oracle:
         if lower._base is None:
             lower._base = self._gradient("lower", lower.point, True, autocast=False)[1:]
         size, length = (vector_norm(y), vector_norm(s_y)) if s_x is None else (Pair(x, y).norm(), Pair(s_x, s_y).norm())
-        t = size.add_(1).mul_(shift).div_(length)  # Infinite for a zero s, whose product is then exactly zero.
-        finite = t.nan_to_num(posinf=0.0)
-        shifted = Pair(x if s_x is None else x.addcmul(s_x, finite), y.addcmul(s_y, finite))
+        if size.is_cpu:  # The numbers are at hand, and Python's arithmetic is far quicker.
+            t: Any = shift * (1 + size.item()) / norm if (norm := length.item()) else math.inf
+            step = partial(torch.add, alpha=t if t < torch.finfo(y.dtype).max else 0.0)
+        else:
+            t = size.add_(1).mul_(shift).div_(length)
+            step = partial(torch.addcmul, tensor2=t.nan_to_num(posinf=0.0))
+        # t is infinite for a zero s, whose product is then exactly zero.
+        shifted = Pair(x if s_x is None else step(x, s_x), step(y, s_y))
         _, *ahead = self._gradient("lower", shifted, s_x is None, autocast=False)
         return [(a - b).div_(t) for a, b in zip(ahead, lower._base[-len(ahead) :], strict=True)]
 
@@ -319,17 +326,18 @@ class Oracle:
 
     def _value(self, loss: Tensor) -> Tensor:
         # A loss that is itself a parameter, or a view of one, would change with the next shift.
-        shared = loss.is_leaf or loss._base is not None
-        return loss.detach().to(self.y.dtype, copy=shared)
+        if loss.is_leaf or loss._base is not None or loss.dtype != self.y.dtype:
+            return loss.detach().to(self.y.dtype, copy=True)
+        return loss.detach()
 
     def _clipped(self, vector: Tensor, norm: Tensor) -> Tensor:
         clip = self.problem.clip
         return vector if clip is None else vector * (clip / norm).clamp_max(1.0)
 
     def _note(self, level: Level, point: Pair, value: Tensor, *gradient: Tensor) -> None:
-        """Queue a loss and summaries of its gradient for the next `read`. The lower one's summary is ‖v‖."""
-        self._unchecked.append((f"`{level}_loss`", value))
-        self._unchecked += [(f"the gradient of `{level}_loss`", summary) for summary in gradient]
+        """Have the next `read` check a loss and its gradient. For the lower loss, `gradient` is ‖v‖."""
+        self._checks.add(f"`{level}_loss`", value)
+        self._checks.add(f"the gradient of `{level}_loss`", *gradient)
         if self._passes.is_origin(point):
             self._at_origin.setdefault(f"{level}_loss", value)
             if level == "lower":

@@ -1,7 +1,7 @@
 """Runs the user's losses so that every pass of one step sees the same function."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import torch
@@ -57,7 +57,7 @@ class Passes:
         self.ledger = BufferLedger(problem.module, problem.buffer_owners) if problem.buffer_owners else None
         self.unseen: set[Level] = set(parts)
         """The levels whose first pass, the one that logs and updates buffers, is still to come."""
-        self._clock = clock
+        self._seed = derive_seed(problem.seed, problem.ranks.rank, clock)
         self._held: list[Tensor | None] = list(self.origin)
 
     def place(self, point: Pair) -> None:
@@ -84,10 +84,13 @@ class Passes:
         if first:
             self.unseen.remove(level)
         total: list[Tensor] = []
+        flag = self.problem.module._solver_pass
         for index, part in enumerate(self.parts[level]):
-            loss = self._forward(level, index, part, first, autocast)
-            # A checkpointed layer runs its forward pass again in here.
-            with self.problem.module._solver_pass(first=False):
+            with flag(first, (count_rows(part.batch) or 1) if first else None):
+                loss = self._forward(level, index, part, autocast)
+                if first and self.ledger:
+                    self.ledger.keep(level, part.weight)
+                flag.first = False  # A checkpointed layer runs its forward pass again in the backward one.
                 pieces = derive(loss)
             del loss
             if part.weight != 1:
@@ -95,22 +98,19 @@ class Passes:
             total = [so_far.add_(piece) for so_far, piece in zip(total, pieces, strict=True)] if total else pieces
         return total
 
-    def _forward(self, level: Level, index: int, part: Part, first: bool, autocast: bool) -> Tensor:
+    def _forward(self, level: Level, index: int, part: Part, autocast: bool) -> Tensor:
         problem = self.problem
-        seed = derive_seed(problem.seed, problem.ranks.rank, self._clock, level, index)
+        seed = self._seed + 2 * index + (level == "lower")
         for generator in problem.generators:
             generator.seed(seed)
         if self.ledger:
             self.ledger.rewind()
-        dtype = self.precision.autocast if autocast else None
+        loss = getattr(problem.module, f"{level}_loss")
+        if not (autocast and self.precision.autocast):
+            return as_loss(loss(part.batch), level)
         # Autocast's cache would serve stale weights after a shift.
-        casting = torch.autocast(problem.y.device.type, dtype, cache_enabled=False) if dtype else nullcontext()
-        rows = (count_rows(part.batch) or 1) if first else None
-        with casting, problem.module._solver_pass(first=first, rows=rows):
-            loss = as_loss(getattr(problem.module, f"{level}_loss")(part.batch), level)
-        if first and self.ledger:
-            self.ledger.keep(level, part.weight)
-        return loss
+        with torch.autocast(problem.y.device.type, self.precision.autocast, cache_enabled=False):
+            return as_loss(loss(part.batch), level)
 
     def differentiate(self, level: Level, loss: Tensor, wrt_x: bool, create_graph: bool = False) -> Gradients:
         """The scaled loss's gradient for the parameters of x, if asked for, and then of y."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives.blocks import Pair
+from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.errors import SetupError
 
@@ -25,11 +26,11 @@ _ACCURATE = {torch.float32: 1e-2, torch.float64: 1e-4}
 def choose_product(oracle: "Oracle") -> ProductChoice:
     """Decide for the coming steps, and say so whenever the method changes."""
     previous = oracle.problem.choice
-    unchecked = list(oracle._unchecked)
+    checks, oracle._checks = oracle._checks, FiniteChecks()
     try:
         choice = _choose(oracle)
     finally:
-        oracle._unchecked = unchecked  # A trial that went wrong is a finding here, not a failure.
+        oracle._checks = checks  # A trial that went wrong is a finding here, not a failure.
     if (previous is None or previous.method != choice.method) and oracle.problem.ranks.rank == 0:
         log.info("Hessian products: %s (%s).", choice.method.replace("_", " "), choice.reason)
     return choice

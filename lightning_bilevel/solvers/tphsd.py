@@ -102,7 +102,8 @@ class TPHSD(Solver[TPHSDState]):
         v = lower.y
         if state.phase == TMG:
             u = oracle.product(lower, v)
-            u_x, u_y, v_norm, feasibility = oracle.read(*map(vector_norm, (*u, v)), lower.feasibility)
+            u_x, u_y, feasibility = oracle.read(vector_norm(u.x), vector_norm(u.y), lower.feasibility)
+            v_norm = min(feasibility, oracle.problem.clip or math.inf)
             if math.hypot(u_x, u_y) < state.tolerance * v_norm:
                 state.switch(oracle.clock, "stalled")
             elif self.restore_when_infeasible and feasibility > state.tolerance:
