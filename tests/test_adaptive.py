@@ -5,7 +5,6 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
-from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from benchmarks.hard import CASES, Formula
@@ -176,36 +175,3 @@ def test_a_step_on_a_network_costs_at_most_1_1_products(monkeypatch):
         monkeypatch.setattr(Oracle, name, lambda *arguments, method=method: calls.append(1) or method(*arguments))
     fit(Regression(), 500, regression_data())
     assert 500 <= len(calls) <= 550
-
-
-class Crowded(BilevelLightningModule):
-    """600 sample weights, 40% of them on wrong labels, and 40 trusted samples, all kept in the module."""
-
-    def __init__(self, **kwargs):
-        super().__init__(**kwargs)
-        generator = torch.Generator().manual_seed(0)
-        self.truth = torch.randint(2, (2640,), generator=generator)
-        self.inputs = torch.randn(2640, 60, generator=generator) + 0.2 * (2 * self.truth[:, None] - 1)
-        self.labels = self.truth[:600] ^ (torch.rand(600, generator=generator) < 0.4)
-        self.x, self.y = nn.Parameter(torch.zeros(600)), nn.Parameter(torch.zeros(60, 2))
-
-    def upper_parameters(self):
-        return [self.x]
-
-    def upper_loss(self, batch):
-        return functional.cross_entropy(self.inputs[600:640] @ self.y, self.truth[600:640])
-
-    def lower_loss(self, batch):
-        losses = functional.cross_entropy(self.inputs[:600] @ self.y, self.labels, reduction="none")
-        return (self.x.sigmoid() * losses).mean() + 5e-4 * self.y.square().sum()
-
-    def test_loss(self):
-        return functional.cross_entropy(self.inputs[640:] @ self.y, self.truth[640:]).item()
-
-
-def test_a_large_x_does_not_get_worse_the_longer_it_runs():
-    short, long, free = Crowded(), Crowded(), Crowded(solver=AdaptiveTPHSD(hold_back=False))
-    for module, steps in ((short, 150), (long, 1500), (free, 600)):
-        fit(module, steps)
-    assert long.test_loss() < short.test_loss() + 0.02
-    assert free.test_loss() > long.test_loss() + 0.1

@@ -199,8 +199,7 @@ class Oracle:
         if "feasibility" not in self._at_origin and self._healthy:
             self.lower()
         if "upper" in self._passes.unseen and self._healthy:
-            (value,) = self._mean("upper", self._visit(None), lambda loss: [self._value(loss)], [None])
-            self._note("upper", self.origin, value)
+            self._upper_value(self.origin)
         self._checks.add("the next point", *point)
         figures = dict(zip(self._at_origin, self.read(*self._at_origin.values()), strict=True))
         passes = self._passes
@@ -209,6 +208,12 @@ class Oracle:
             passes.ledger.commit(self.problem.ranks, self.y)
             passes.ledger = None
         return figures
+
+    def _upper_value(self, point: Pair) -> Tensor:
+        """The upper loss alone, which takes no backward pass."""
+        (value,) = self._mean("upper", self._visit(point), lambda loss: [self._value(loss)], [None])
+        self._note("upper", point, value)
+        return value
 
     def _visit(self, at: Pair | None) -> Pair:
         self._graph = None  # It would hold memory, and a shift would invalidate it.

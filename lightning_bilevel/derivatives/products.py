@@ -44,20 +44,17 @@ def _choose(oracle: "Oracle") -> ProductChoice:
         return ProductChoice("finite_difference", "as asked", shift)
 
     point = Pair(oracle.x.view(-1), oracle.y.view(-1))  # Not the origin itself, so no pass here logs.
+    mixed = bool(oracle._passes.precision.autocast)
+    base = oracle._lower(point, wrt_x=False, products=not mixed, exact=False)
     # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
-    v, noise = oracle._lower(point, wrt_x=False, products=False, exact=False).y, oracle.normal(oracle.y, "check")
-    w = (v / v.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
-
-    def differences(*shifts: float) -> list[list[Tensor]]:
-        lower = oracle._lower(point, wrt_x=False, products=True, exact=False)
-        return [oracle._difference(lower, None, w, length) for length in shifts]
+    noise = oracle.normal(oracle.y, "check")
+    w = (base.y / base.y.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
 
     try:
         exact = oracle._double_backward(oracle._lower(point, wrt_x=False, products=True, exact=True), None, w)
     except RuntimeError as error:
         cause = str(error).partition("\n")[0]
         if problem.hessian_product == "exact":
-            differences()  # An error of the loss itself comes out here, as it is.
             raise SetupError(
                 f"`hessian_product='exact'` needs the double backward of `lower_loss`, which failed: {cause}. "
                 "Pass hessian_product='auto' or 'finite_difference'."
@@ -72,12 +69,12 @@ def _choose(oracle: "Oracle") -> ProductChoice:
     traits = problem.surveys["lower"].traits
     if problem.hessian_product == "exact":
         return take_exact("as asked")
-    if oracle._passes.precision.autocast:
+    if mixed:
         return take_exact("a finite difference would give up mixed precision")
     if "kinks" in traits:
         return take_exact("the lower loss has kinks, which a finite difference would straddle")
 
-    (near,) = differences(shift)
+    near = oracle._difference(base, None, w, shift)
     error_seen = _disagreement(near, exact)
     # Accuracy can change as the parameters move, so the check returns at ever longer intervals.
     checked = ProductChoice("finite_difference", "", shift, has_exact=True, next_check=8 * oracle.clock + 8)
@@ -85,8 +82,10 @@ def _choose(oracle: "Oracle") -> ProductChoice:
         return replace(checked, reason=f"within {error_seen:.0e} of double backward")
     if not _finite(exact):
         return replace(checked, reason="double backward is not finite here", has_exact=False)
-    if "custom" in traits and _disagreement(near, differences(shift / 2)[0]) < 0.1 * min(error_seen, 0.1):
-        return replace(checked, reason="a custom function has a wrong double backward", has_exact=False)
+    if "custom" in traits:
+        nearer = oracle._difference(base, None, w, shift / 2)
+        if _disagreement(near, nearer) < 0.1 * min(error_seen, 0.1):
+            return replace(checked, reason="a custom function has a wrong double backward", has_exact=False)
     return take_exact(f"a finite difference was off by {error_seen:.0e}")
 
 

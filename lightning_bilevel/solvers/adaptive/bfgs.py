@@ -41,15 +41,20 @@ class InverseHessian:
 
     def update(self, move: Tensor, change: Tensor, inner: float, change_norm: float) -> None:
         """Learn that the gradient changed by `change` over `move`, where `inner` = ⟨move, change⟩ > 0."""
-        self.scale = inner / change_norm / change_norm
         if len(move) > DENSE_LIMIT:
-            keep = min(max(2**22 // len(move), 3), 20) - 1
-            self.moves, self.changes = [*self.moves[-keep:], move], [*self.changes[-keep:], change]
-            self.weights = [*self.weights[-keep:], 1 / inner]
+            self.remember(move, change, inner, change_norm, 20)
             return
+        self.scale = inner / change_norm / change_norm
         matrix = self.matrix
         if matrix is None:
             matrix = self.scale * torch.eye(len(move), dtype=move.dtype, device=move.device)
         image = matrix @ change
         half = torch.outer(move / inner, (1 + change @ image / inner) / 2 * move - image)
         self.matrix = matrix + half + half.T
+
+    def remember(self, move: Tensor, change: Tensor, inner: float, change_norm: float, pairs: int) -> None:
+        """The update of L-BFGS, which keeps up to so many pairs, and fewer of long vectors."""
+        self.scale = inner / change_norm / change_norm
+        keep = min(max(2**22 // len(move), 3), pairs) - 1
+        self.moves, self.changes = [*self.moves[-keep:], move], [*self.changes[-keep:], change]
+        self.weights = [*self.weights[-keep:], 1 / inner]

@@ -11,6 +11,7 @@ from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
 from lightning_bilevel.solvers.adaptive.daring import Daring
 from lightning_bilevel.solvers.adaptive.momentum import NOISY_MOMENTUM, Momentum
 from lightning_bilevel.solvers.adaptive.schedule import lower_decay
+from lightning_bilevel.solvers.adaptive.secant import Secant
 
 WARM_UP = 3
 """Steps that only measure ‖H‖ and move y."""
@@ -29,6 +30,9 @@ class Descent:
     count: int = 0
     momentum: Momentum = field(default_factory=Momentum)
     daring: Daring = field(default_factory=Daring)
+    secant: Secant = field(default_factory=Secant)
+    brisk: bool = False
+    """Whether y and λ take L-BFGS steps instead, and x longer ones. Noise ends that."""
 
     noisy: bool = False
     """Whether the losses change from step to step, through their batches or their own randomness."""
@@ -73,6 +77,14 @@ class Descent:
         again = oracle.read(*_fingerprint(oracle, Pair(self.last_x, self.last_y), upper))
         self.noisy = differs(self.fingerprint, again, oracle.y)
         self.fingerprint = []
+        if self.noisy:
+            self.brisk, self.secant = False, Secant()
+
+    def hasten(self) -> None:
+        """Unless there is noise, begin the L-BFGS steps, which need more room than momentum does."""
+        if not (self.noisy or self.brisk):
+            self.brisk = True
+            self.radius *= 10
 
     def observe(
         self, oracle: Oracle, lower: LowerGradient, *others: Tensor, upper: Tensor | None = None
@@ -130,7 +142,7 @@ class Descent:
     def forget(self) -> None:
         """Drop what belongs to the path so far, after y was moved by other means."""
         self.momentum.restart()
-        self.stride, self.fingerprint = None, []
+        self.secant, self.stride, self.fingerprint = Secant(), None, []
         self.next_scale = self.count
 
     def stiffness(self) -> float:
@@ -153,7 +165,12 @@ class Descent:
         """The next y, down `gradient`, which is v or close to it."""
         if self.noisy and self.probe is not None:
             self.daring.review(oracle, lower, self.probe, self._cautious_rate(), self.recent_slope, self.count)
-        move = self.momentum.move(gradient, self.rate(oracle), self.noisy)
+        if self.brisk:
+            self.secant.learn(oracle, oracle.y, lower.y, self.curvature, floor=0.01 * self.curvature)
+            move = self.secant.move(gradient, self.rate(oracle))
+            self.momentum.velocity = move.clone()  # The next step is judged by it.
+        else:
+            move = self.momentum.move(gradient, self.rate(oracle), self.noisy)
         length = vector_norm(move)
         shrink = (self.radius / length).clamp_max(1.0)
         self.stride = length * shrink
@@ -192,7 +209,9 @@ class Descent:
             self.along_probe += fresh * (abs(along) - self.along_probe)
             across = max((norm / self.curvature) ** 2 - (along / self.curvature) ** 2, 0.0)
             self.across_probe += fresh * (across - self.across_probe)
-        self.next_scale = self.count + min(max(1, self.count - 1), _SCALE_EVERY)
+        # L-BFGS steps owe little to ‖H‖, so they need no close watch on it in the first steps.
+        early = self.count < WARM_UP - 1 or not self.brisk
+        self.next_scale = self.count + (min(max(1, self.count - 1), _SCALE_EVERY) if early else _SCALE_EVERY)
 
 
 def differs(before: list[float], now: list[float], like: Tensor) -> bool:
@@ -203,7 +222,7 @@ def differs(before: list[float], now: list[float], like: Tensor) -> bool:
 
 def _fingerprint(oracle: Oracle, point: Pair, upper: bool) -> list[Tensor]:
     lower = oracle.lower(point)
-    return [lower.value, lower.feasibility, *([oracle.upper(point).value] if upper else [])]
+    return [lower.value, lower.feasibility, *([oracle._upper_value(point)] if upper else [])]
 
 
 def _unit(vector: Tensor) -> Tensor:

@@ -5,17 +5,20 @@ from dataclasses import dataclass, field
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.solvers.adaptive.descent import Descent
 from lightning_bilevel.solvers.adaptive.momentum import Momentum
+from lightning_bilevel.solvers.adaptive.secant import Secant
 
 
 @dataclass
 class Multiplier:
-    """Momentum steps on (H + δ‖H‖)λ = -d_y. The damping δ rises while H looks indefinite along λ, and
+    """Momentum or L-BFGS steps on (H + δ‖H‖)λ = -d_y. The damping δ rises while H looks indefinite along λ, and
     otherwise falls to a floor, which is zero unless x is held back."""
 
     value: Tensor
     momentum: Momentum = field(default_factory=Momentum)
+    secant: Secant = field(default_factory=Secant)
     damping: float = 0.0
     curvature: float = 0.0
     """The running mean of ⟨λ, Hλ⟩/‖λ‖²."""
@@ -37,6 +40,18 @@ class Multiplier:
     def residual(self, e_y: Tensor, descent: Descent) -> Tensor:
         return e_y.add(self.value, alpha=self.damping * descent.curvature) if self.damping else e_y
 
+    def learn(self, oracle: Oracle, h_lambda: Tensor, descent: Descent) -> None:
+        """Pairs of Hλ, unlike those of the residual, are not spoilt by the change of d_y."""
+        if descent.brisk:
+            shift = self.damping * descent.curvature
+            self.secant.learn(oracle, self.value, h_lambda, descent.curvature, floor=shift, shift=shift)
+        elif self.secant.point is not None:
+            self.secant = Secant()
+
+    def restart(self) -> None:
+        self.momentum.restart()
+        self.secant = Secant()
+
     def step(self, residual: Tensor, measured: list[float], descent: Descent, floor: float) -> None:
         gradient, length, image, bend, uphill = measured
         self.peak_gradient = max(self.peak_gradient, gradient)
@@ -56,7 +71,11 @@ class Multiplier:
         rate = (0.4 * descent.trust if descent.noisy else 0.8) / (
             max(descent.stiffness(), scale) + self.damping * scale
         )
-        self.value = self.momentum.move(residual, rate, descent.noisy).add_(self.value)
+        if descent.brisk:  # λ moves by at most its own length, or a plain step.
+            move, limit = self.secant.move(residual, rate), (vector_norm(residual) * rate).clamp_min(length)
+            self.value = self.value.addcmul(move, (limit / vector_norm(move)).nan_to_num(0.0).clamp_max(1.0))
+        else:
+            self.value = self.momentum.move(residual, rate, descent.noisy).add_(self.value)
         bound = 2 * self.peak_gradient / (scale * max(self.damping, 1e-7))
         if length > bound:
             self.value = self.value * (bound / length)

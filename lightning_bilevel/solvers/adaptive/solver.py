@@ -56,6 +56,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
               without noise, z takes quasi-Newton steps on e + ρu, and λ ← λ + ρv
               with noise, the steps of FRG go on and y also descends e_y
 
+    With x held back and no noise, y and λ take L-BFGS steps in both phases.
+
     TMG goes back to FRG, and `SwitchCallback` halves the tolerance, when feasibility is lost or the
     curvature of g turns negative. Multiplying either loss by a constant changes no step.
 
@@ -112,7 +114,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             point = self._polish(oracle, state) if state.polishing else self._track(oracle, state)
         except (NonFinite, Overshoot) as trouble:
             point = state.descent.back_off(oracle, trouble)
-            state.multiplier.momentum.restart()
+            state.multiplier.restart()
             if state.haven.is_needed(state.descent) and state.phase == FRG:
                 point = self._return_to_haven(oracle, state)
         state.restoring_steps += state.phase == FRG
@@ -122,6 +124,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         """One step each of y, λ and x, at the cost of one Hessian product."""
         descent, multiplier = state.descent, state.multiplier
         descent.listen_for_noise(oracle, upper=True)
+        if descent.count == 1 and state.restraint.active and not self.lower_optimizer:
+            descent.hasten()
         warm = descent.count >= WARM_UP
         if warm and not state.upper.unit:
             state.upper.unit = 1.0 if state.upper_optimizer else measure_unit(oracle, descent.peak_slope)
@@ -135,6 +139,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         e = Pair(d.x + pull.x, d.y + pull.y)
         residual = multiplier.residual(e.y, descent)
         upper_loss, of_multiplier = d.value, multiplier.measure(d.y, pull.y, residual)
+        multiplier.learn(oracle, pull.y, descent)
         del d, pull  # On a large model each vector that is alive counts.
         f, g, feasibility, hyper_norm, *measured = descent.observe(
             oracle,
@@ -173,7 +178,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             return Pair(x if descent.trust == 1 else oracle.x.lerp(x, descent.trust), y)
         if not warm:
             return Pair(oracle.x, y)
-        return Pair(state.upper.step(oracle, hyper, hyper_norm, descent.trust, descent.noisy, state.restraint), y)
+        return Pair(state.upper.step(oracle, hyper, hyper_norm, descent, state.restraint), y)
 
     def _switch(self, oracle: Oracle, state: AdaptiveState, feasibility: float) -> None:
         descent, gate = state.descent, state.gate
@@ -201,7 +206,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             self._leave(oracle, state, leave.reason)
             state.polish, state.polishing = Polish(), False
             descent.forget()
-            state.multiplier.momentum.restart()
+            state.multiplier.restart()
             point = leave.point
         descent.last_x, descent.last_y = oracle.origin
         descent.failures = 0

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair
+from lightning_bilevel.solvers.adaptive.descent import Descent
 from lightning_bilevel.solvers.adaptive.restraint import Restraint
 from lightning_bilevel.solvers.adaptive.schedule import upper_decay
 
@@ -35,9 +36,7 @@ class UpperStep:
     """How far full steps of gain 1 would have led in this window."""
     window_end: int = 0
 
-    def step(
-        self, oracle: Oracle, gradient: Tensor, size: float, trust: float, noisy: bool, restraint: Restraint
-    ) -> Tensor:
+    def step(self, oracle: Oracle, gradient: Tensor, size: float, descent: Descent, restraint: Restraint) -> Tensor:
         """The next x, given the hypergradient, which this uses up, and its norm."""
         if size == 0 and self.count == 0:
             return oracle.x
@@ -47,10 +46,10 @@ class UpperStep:
         if not 1e-6 * self.gradient_scale < max(size, 1e-3 * self.gradient_scale) < 1e6 * self.gradient_scale:
             shrink, self.gradient_scale = self.gradient_scale / size, size
             self.mean, self.square = self.mean * shrink, self.square * shrink**2
-        first, second = (0.9, 0.999) if noisy else (0.5, 0.95)
         gradient.div_(self.gradient_scale)  # Keeps the squares in range, whatever the scale of f.
         self.count += 1
-        rate = (0.15 if noisy else 0.3) * self.unit * min(1.0, self.count / 5) * upper_decay(oracle) * trust
+        share, first, second = self._pace(descent)
+        rate = share * self.unit * min(1.0, self.count / 5) * upper_decay(oracle) * descent.trust
         self.mean = self.mean.lerp(gradient, max(1 - first, 1 / self.count))
         self.square = self.square.lerp(gradient.square_(), max(1 - second, 1 / self.count))
         spread = torch.sqrt(self.square, out=gradient)
@@ -58,7 +57,14 @@ class UpperStep:
         if restraint.active:
             return restraint.confine(oracle.x.addcdiv(self.mean, spread, value=-rate), self.start, self.unit)
         self.reach += rate
-        return oracle.x.addcmul(self.mean / spread, self._gain(oracle.x, noisy), value=-rate)
+        return oracle.x.addcmul(self.mean / spread, self._gain(oracle.x, descent.noisy), value=-rate)
+
+    def _pace(self, descent: Descent) -> tuple[float, float, float]:
+        """The share of `unit` that a step takes, and Adam's two β."""
+        if descent.brisk:
+            # y and λ keep up with long steps at first, over which the hypergradient soon goes stale.
+            return min(max(9 / self.count, 0.3), 0.9), 0.0, min(1 - 8 / (self.count + 7), 0.95)
+        return (0.15, 0.9, 0.999) if descent.noisy else (0.3, 0.5, 0.95)
 
     def _gain(self, x: Tensor, noisy: bool) -> Tensor:
         if self.gain is None or self.anchor is None or self.heading is None:
