@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from lightning.pytorch import Callback
 from torch import nn
 
 SILENT: dict[str, Any] = {
@@ -15,6 +16,10 @@ SILENT: dict[str, Any] = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
 }
+
+
+class Rehearsal(Callback):
+    """Marks a fit of which only the losses are read, so that nothing draws conclusions from it."""
 
 
 def precision_of(module: nn.Module) -> str:

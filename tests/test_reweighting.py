@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from lightning_bilevel import NoisyLabelDataModule, SampleReweighting, SetupError, refit
+from lightning_bilevel import SOBA, NoisyLabelDataModule, SampleReweighting, SetupError, compare, refit
 from lightning_bilevel.cli import main
 from lightning_bilevel.problems.reweighting import named_models
 from tests.images import write_colours
@@ -176,3 +176,11 @@ def test_the_folder_route_with_a_torchvision_name(folders):
     written = [float(row["weight"]) for row in read("lightning_logs/version_0/suspects.csv")]
     assert written == pytest.approx(module.weights.sort().values.tolist(), rel=1e-3)
     main(["validate", "--ckpt_path", path])
+
+
+def test_a_comparison_draws_conclusions_from_its_full_runs_alone():
+    options = {"seeds": 1, "max_steps": 10, "search": "paper", "search_trials": 2, "search_steps": 3}
+    with patch("lightning_bilevel.problems.reweighting.findings.refit", wraps=refit) as refits:
+        found = compare(linear, noisy_blobs()[0], solvers=[SOBA()], progress_bar=False, **options)
+    assert refits.call_count == 3
+    assert [path.parent.name for path in found.folder.rglob("suspects*.csv")] == ["seed_0"]

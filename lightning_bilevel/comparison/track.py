@@ -22,7 +22,7 @@ from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.errors import DivergenceError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.side_runs import SILENT, precision_of
+from lightning_bilevel.side_runs import SILENT, Rehearsal, precision_of
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, storage
 
 PROBE_STEPS = 8
@@ -79,7 +79,7 @@ class Track:
             module, data = self._module(), self._data(record.seed)
             module.solver = solver
             options = {"devices": 1, "precision": precision_of(module), "num_sanity_val_steps": 0, **self.options}
-            callbacks = copy.deepcopy(options.pop("callbacks", None) or []) if full else []
+            callbacks = copy.deepcopy(options.pop("callbacks", None) or []) if full else [Rehearsal()]
             options["callbacks"] = [Recorder(record, steps, self.bar), ReportCallback(enabled=False), *callbacks]
             options.update({"logger": self._logger(record)} if full else {"limit_val_batches": 0})
             trainer = Trainer(max_steps=steps, default_root_dir=self.folder / "runs", **{**SILENT, **options})

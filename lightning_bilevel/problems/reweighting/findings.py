@@ -17,6 +17,7 @@ from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.problems.reweighting.predictions import predict
 from lightning_bilevel.problems.reweighting.suspects import draw_suspects, write_suspects
 from lightning_bilevel.refitting import refit
+from lightning_bilevel.side_runs import Rehearsal
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,8 @@ class FindingsCallback(Callback):
                 self._best = {"step": step, "losses": losses, "state": state}
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if any(isinstance(callback, Rehearsal) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+            return
         data: NoisyLabelDataModule = trainer.datamodule  # type: ignore[attr-defined]
         judge, lines = pl_module, []
         if self._best:
