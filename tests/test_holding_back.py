@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from benchmarks.hard import Formula
 from lightning_bilevel import AdaptiveTPHSD, BilevelLightningModule
 from lightning_bilevel.solvers.adaptive.descent import Descent
 from lightning_bilevel.solvers.adaptive.secant import Secant
@@ -128,6 +129,16 @@ def test_the_refit_comes_near_a_known_optimum_inside_the_ball():
     module = Tracking()
     fit(module, 400)
     assert (module.x / module.curvatures - 1).square().sum() / 2 < 2  # From 100 at the start. The optimum is 0.
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_steps_that_shrink_below_the_range_of_their_squares_do_no_harm(dtype):
+    h = torch.logspace(0, -1, 20, dtype=dtype)
+    solver = AdaptiveTPHSD(hold_back=True)
+    module = Formula(lambda x, y: y * y, lambda x, y: h * x.exp() * y * y, [0.0] * 20, [1.0] * 20, solver=solver)
+    fit(module.to(dtype), 700)
+    assert module.y.norm() < 1e-15
+    assert module.solver_state.descent.retreats == 0
 
 
 def test_a_few_steps_go_further_than_they_would_with_momentum(monkeypatch):

@@ -166,7 +166,7 @@ class Descent:
         if self.noisy and self.probe is not None:
             self.daring.review(oracle, lower, self.probe, self._cautious_rate(), self.recent_slope, self.count)
         if self.brisk:
-            self.secant.learn(oracle, oracle.y, lower.y, self.curvature, floor=0.01 * self.curvature)
+            self.secant.learn(oracle, oracle.y, gradient, self.curvature, floor=0.01 * self.curvature)
             move = self.secant.move(gradient, self.rate(oracle))
             self.momentum.velocity = move.clone()  # The next step is judged by it.
         else:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -29,14 +30,17 @@ class Secant:
         last_point, last_image, self.point, self.image = self.point, self.image, point, image
         if last_point is None or last_image is None:
             return
-        move, change = point - last_point, image - last_image
-        length, inner, changed = oracle.read(vector_norm(move), move @ change, vector_norm(change))
-        if length == 0:
+        move = point - last_point
+        length = vector_norm(move)
+        # A pair of unit length keeps its products in range, however short the steps become.
+        move, change = move.div_(length), (image - last_image).div_(length)
+        moved, inner, changed = oracle.read(length, move @ change, vector_norm(change))
+        if moved < 1e3 * torch.finfo(move.dtype).tiny ** 0.5:  # Its square underflows.
             return
-        lift = max(shift, floor - inner / length**2)
-        square = changed**2 + lift * (2 * inner + lift * length**2)
-        inner += lift * length**2
-        if 0 < square <= 5 * (norm + shift) * inner:
+        lift = max(shift, floor - inner)
+        square = changed * changed + lift * (2 * inner + lift)
+        inner += lift
+        if 0 < square < min(5 * (norm + shift) * inner, torch.finfo(move.dtype).max):
             self.inverse.remember(move, change.add_(move, alpha=lift), inner, square**0.5, _PAIRS)
 
     def move(self, gradient: Tensor, rate: float) -> Tensor:
