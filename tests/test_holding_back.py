@@ -10,6 +10,7 @@ from torch.nn import functional
 from benchmarks.hard import Formula
 from lightning_bilevel import AdaptiveTPHSD, BilevelLightningModule
 from lightning_bilevel.solvers.adaptive.descent import Descent
+from lightning_bilevel.solvers.adaptive.metric import Metric
 from lightning_bilevel.solvers.adaptive.secant import Secant
 from tests.support import Regression, fit, flat, regression_data
 
@@ -40,6 +41,13 @@ class Crowded(BilevelLightningModule):
         return functional.cross_entropy(self.inputs[640:] @ self.y, self.truth[640:]).item()
 
 
+@pytest.fixture(params=["a linear layer", "any other y"])
+def both_forms(request, monkeypatch):
+    if request.param == "any other y":
+        monkeypatch.setattr(Metric, "measure", lambda oracle: Metric())
+
+
+@pytest.mark.usefixtures("both_forms")
 def test_a_large_x_does_not_get_worse_the_longer_it_runs():
     short, long, free = Crowded(), Crowded(), Crowded(solver=AdaptiveTPHSD(hold_back=False))
     for module, steps in ((short, 150), (long, 1500), (free, 600)):
@@ -49,6 +57,7 @@ def test_a_large_x_does_not_get_worse_the_longer_it_runs():
 
 
 @pytest.mark.parametrize("scales", [(1e6, 1), (1, 1e-6), (1e-3, 1e6)])
+@pytest.mark.usefixtures("both_forms")
 def test_the_scale_of_a_loss_changes_no_step(scales):
     class Scaled(Crowded):
         def upper_loss(self, batch):
@@ -64,6 +73,7 @@ def test_the_scale_of_a_loss_changes_no_step(scales):
     torch.testing.assert_close(*map(flat, modules), rtol=0, atol=1e-5)
 
 
+@pytest.mark.usefixtures("both_forms")
 def test_a_run_resumes_exactly():
     class Interrupted(Crowded):
         def on_train_batch_end(self, *_):
@@ -76,6 +86,7 @@ def test_a_run_resumes_exactly():
     assert torch.equal(flat(resumed), flat(whole))
 
 
+@pytest.mark.usefixtures("both_forms")
 def test_it_recovers_from_a_non_finite_step():
     class OneBadStep(Crowded):
         def lower_loss(self, batch):
@@ -88,6 +99,7 @@ def test_it_recovers_from_a_non_finite_step():
     assert troubled.test_loss() == pytest.approx(plain.test_loss(), abs=0.02)
 
 
+@pytest.mark.usefixtures("both_forms")
 def test_noise_ends_the_steps_of_l_bfgs_and_frees_their_pairs():
     class LaterNoise(Crowded):
         def lower_loss(self, batch):
@@ -142,6 +154,7 @@ def test_steps_that_shrink_below_the_range_of_their_squares_do_no_harm(dtype):
 
 
 def test_a_few_steps_go_further_than_they_would_with_momentum(monkeypatch):
+    monkeypatch.setattr(Metric, "measure", lambda oracle: Metric())
     brisk, slow = Crowded(), Crowded()
     fit(brisk, 15)
     monkeypatch.setattr(Descent, "hasten", lambda self: None)

@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.batches import Part, count_rows
-from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives import linear, randomness
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.passes import Gradients, Passes, Precision
 from lightning_bilevel.derivatives.problem import Problem, ProductChoice
 from lightning_bilevel.derivatives.products import choose_product
+from lightning_bilevel.derivatives.survey import graph_nodes
 
 
 class NonFinite(ArithmeticError):
@@ -153,8 +154,7 @@ class Oracle:
 
     def upper_samples(self) -> int | None:
         """The size of the upper data, or failing that of this batch of it. None means no data."""
-        rows = sum(count_rows(part.batch) or 0 for part in self._passes.parts["upper"])
-        known = self.problem.upper_samples
+        rows, known = self._upper_rows(), self.problem.upper_samples
         given = max(self.problem.ranks.gather(lambda: known or rows * self.problem.ranks.size))
         return given or max(self.problem.surveys["upper"].samples, default=None)
 
@@ -214,6 +214,27 @@ class Oracle:
         (value,) = self._mean("upper", self._visit(point), lambda loss: [self._value(loss)], [None])
         self._note("upper", point, value)
         return value
+
+    def _upper_rows(self) -> int:
+        return sum(count_rows(part.batch) or 0 for part in self._passes.parts["upper"])
+
+    def _has_minibatches(self) -> bool:
+        """Whether this step's upper batch is known to be only a part of the upper data."""
+        return 0 < sum(self.problem.ranks.gather(self._upper_rows)) < (self.problem.upper_samples or 0)
+
+    def _sketch_inputs(self, rank: int) -> tuple[Tensor, Tensor, Tensor] | None:
+        """If y is one linear layer: its `places`, random columns, and the covariance of its inputs times those."""
+        layer = self.problem._linear_layer()
+        if layer is None:
+            return None
+        width = layer.places.shape[1]
+        probes = self.normal(self.y.new_empty(width, min(rank, 2 * width)), "inputs")
+
+        def derive(loss: Tensor) -> list[Tensor]:
+            return [linear.covariance_times(layer, graph_nodes([loss]), probes).view(-1)]
+
+        (images,) = self._mean("lower", self._visit(None), derive, [probes.numel()])
+        return layer.places, probes, images.view_as(probes)
 
     def _visit(self, at: Pair | None) -> Pair:
         self._graph = None  # It would hold memory, and a shift would invalidate it.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 
-from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives import linear, randomness
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError
 
@@ -40,6 +40,8 @@ class Survey:
     """The buffers that a pass changes."""
     samples: set[int] = field(default_factory=set)
     """How many targets each of torch's supervised losses was given, which reveals data kept in the module."""
+    weights: set[tuple[str, int]] = field(default_factory=set)
+    """The parameters that multiply fixed inputs, each with its axis that runs over them."""
     generators: set[str] = field(default_factory=set)
     """The random generators besides torch's that a pass draws from."""
 
@@ -99,6 +101,8 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
             survey.traits.add("custom")
         if hasattr(node, "variable"):
             leaves.append(node.variable)
+    found = linear.uses(graph_nodes([loss]))
+    survey.weights = {(names[id(use.weight)], use.axis) for use in found if id(use.weight) in names}
     hidden = "reentrant" in survey.traits  # Such a checkpoint shows nothing of what is inside it.
     survey.parameters = set(names.values()) if hidden else {names[id(p)] for p in leaves if id(p) in names}
     return survey

@@ -10,6 +10,7 @@ from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 from lightning_bilevel import SetupError, SineProblem
 from tests.contract.two_processes import STEPS
 from tests.support import SOLVERS, Regression, callback, fit, python, regression_data, trainer
+from tests.test_linear import Weighted, labelled
 
 pytestmark = pytest.mark.xdist_group("processes")
 
@@ -56,6 +57,12 @@ def test_the_ranks_switch_together_and_one_writes(results):
     (log,) = results.glob("logs/**/metrics.csv")
     rows = [row for row in csv.DictReader(log.read_text().splitlines()) if row["switch/FRG_to_TMG/feasible"]]
     assert [int(row["step"]) for row in rows] == result["switches"] != []
+
+
+def test_two_processes_share_one_metric(results):
+    module = Weighted()
+    assert_like_one_process(agreed(results, "metric"), module, STEPS, labelled())
+    assert module.solver_state.descent.metric.known
 
 
 def test_label_cleaning_agrees_between_the_ranks_and_writes_one_csv(results):

@@ -1,5 +1,6 @@
 """Quasi-Newton directions, from a memory that is bounded whatever the number of steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -26,7 +27,8 @@ class InverseHessian:
     def clear(self) -> None:
         self.matrix, self.moves, self.changes, self.weights = None, [], [], []
 
-    def times(self, gradient: Tensor) -> Tensor:
+    def times(self, gradient: Tensor, guess: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """`guess` applies the inverse that the pairs of L-BFGS correct, in the place of `scale`."""
         if self.matrix is not None:
             return self.matrix @ gradient
         result, shares = gradient.clone(), []
@@ -34,7 +36,7 @@ class InverseHessian:
         for move, change, weight in reversed(pairs):
             shares.append(weight * (move @ result))
             result.addcmul_(change, shares[-1], value=-1)
-        result *= self.scale
+        result = guess(result) if guess else result.mul_(self.scale)
         for (move, change, weight), share in zip(pairs, reversed(shares), strict=True):
             result.addcmul_(move, share - weight * (change @ result))
         return result

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,14 +10,18 @@ from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
 from lightning_bilevel.solvers.adaptive.daring import Daring
+from lightning_bilevel.solvers.adaptive.metric import Metric
 from lightning_bilevel.solvers.adaptive.momentum import NOISY_MOMENTUM, Momentum
+from lightning_bilevel.solvers.adaptive.power import first_probe, power_round
 from lightning_bilevel.solvers.adaptive.schedule import lower_decay
 from lightning_bilevel.solvers.adaptive.secant import Secant
 
-WARM_UP = 3
+_WARM_UP = 3
 """Steps that only measure ‖H‖ and move y."""
 _SCALE_EVERY = 20
 _MAX_FAILURES = 6
+_SHIFT = 0.005
+"""Added to the metric for y's steps, as a share of ‖H‖."""
 
 
 class Overshoot(Exception):
@@ -33,6 +38,8 @@ class Descent:
     secant: Secant = field(default_factory=Secant)
     brisk: bool = False
     """Whether y and λ take L-BFGS steps instead, and x longer ones. Noise ends that."""
+    metric: Metric = field(default_factory=Metric)
+    """The shape of those steps, if y is one linear layer."""
 
     noisy: bool = False
     """Whether the losses change from step to step, through their batches or their own randomness."""
@@ -70,6 +77,16 @@ class Descent:
     def wants_scale(self) -> bool:
         return self.count >= self.next_scale
 
+    @property
+    def warm(self) -> bool:
+        """Whether the scales are known well enough for λ and x to move."""
+        return self.count >= (1 if self.metric.known else _WARM_UP)
+
+    @property
+    def opening(self) -> bool:
+        """Whether these are the first steps with a metric, over which H changes too fast for pairs to be trusted."""
+        return self.metric.known and self.count < 10
+
     def listen_for_noise(self, oracle: Oracle, upper: bool) -> None:
         """Now and then, see whether the last point looks the same on this step's batches."""
         if self.noisy or self.last_x is None or self.last_y is None or not self.fingerprint:
@@ -78,13 +95,19 @@ class Descent:
         self.noisy = differs(self.fingerprint, again, oracle.y)
         self.fingerprint = []
         if self.noisy:
-            self.brisk, self.secant = False, Secant()
+            self.brisk, self.secant, self.metric = False, Secant(), Metric()
 
     def hasten(self) -> None:
         """Unless there is noise, begin the L-BFGS steps, which need more room than momentum does."""
         if not (self.noisy or self.brisk):
             self.brisk = True
             self.radius *= 10
+
+    def secant_move(self, secant: Secant, gradient: Tensor, rate: float, shift: float) -> Tensor:
+        """An L-BFGS step on a quadratic with the matrix H + `shift` · ‖H‖, where `rate` suits a plain step."""
+        if not self.metric.known:
+            return secant.move(gradient, rate)
+        return secant.shaped_move(gradient, rate * (1 + shift), partial(self.metric.solve, shift=shift), self.opening)
 
     def observe(
         self, oracle: Oracle, lower: LowerGradient, *others: Tensor, upper: Tensor | None = None
@@ -104,12 +127,12 @@ class Descent:
             self.recent_slope *= 1.5  # So that a true rise gets through in the end.
             raise Overshoot
         if scale:
-            self._rescale(*numbers[3 + len(marks) : 5 + len(marks)])
+            self._rescale(*numbers[3 + len(marks) :][: len(scale)])
         if not self.noisy and self.count >= self.next_listen:
-            self.next_listen = 8 * self.count + 1
+            self.next_listen = 8 * max(self.count, self.metric.known) + 1
             self.fingerprint = numbers[3 : 3 + len(marks)]
         if self.radius == 0:
-            self.radius = 0.05 * (oracle.read(vector_norm(oracle.y))[0] or 1.0)
+            self.radius = self._first_radius(oracle, v)
         elif length > 0.99 * self.radius:
             self.radius *= 1.5 if uphill <= 0 else 1.0 if self.noisy else 0.5
         if uphill > 0 and not self.noisy:
@@ -122,6 +145,14 @@ class Descent:
         self.failures = 0
         self.count += 1
         return numbers[len(numbers) - len(others) :]
+
+    def _first_radius(self, oracle: Oracle, v: Tensor) -> float:
+        (size,) = oracle.read(vector_norm(oracle.y))
+        if not (self.metric.known and self.curvature):
+            return 0.05 * (size or 1.0)
+        # Room for the model's own step, unless a start where the loss is all but flat makes that huge.
+        newton = oracle.read(vector_norm(self.metric.solve(v, _SHIFT)))[0] / self.curvature
+        return max(0.5 * (size or 1.0), min(newton, 5 * max(size, 1.0)))
 
     def back_off(self, oracle: Oracle, trouble: Exception) -> Pair:
         """The last good point, from which the steps will be shorter. Raises `trouble` if that does not help."""
@@ -167,7 +198,7 @@ class Descent:
             self.daring.review(oracle, lower, self.probe, self._cautious_rate(), self.recent_slope, self.count)
         if self.brisk:
             self.secant.learn(oracle, oracle.y, gradient, self.curvature, floor=0.01 * self.curvature)
-            move = self.secant.move(gradient, self.rate(oracle))
+            move = self.secant_move(self.secant, gradient, self.rate(oracle), _SHIFT)
             self.momentum.velocity = move.clone()  # The next step is judged by it.
         else:
             move = self.momentum.move(gradient, self.rate(oracle), self.noisy)
@@ -186,31 +217,25 @@ class Descent:
         return y
 
     def _probe(self, oracle: Oracle, lower: LowerGradient) -> list[Tensor]:
-        """One round of the power iteration, or several at the start."""
-        probe = self.probe
-        if probe is None:
-            probe = _unit(oracle.normal(oracle.y, "probe")) + 0.9 * _unit(lower.y)  # Unequal, so they cannot cancel.
-            for _ in range(2):
-                probe = _unit(oracle.product(lower, probe).y) + 1e-2 * _unit(probe)
-        probe = _unit(probe)
-        image = oracle.product(lower, probe).y
-        along = image @ probe
-        # Keeping part of the old vector averages over batches, and survives an H that is zero for a while.
-        self.probe = _unit(image) * along.sign().add(0.5).sign() + (0.5 if self.noisy else 1e-2) * probe
-        if not self.noisy:  # v brings in a direction that has only now become stiff.
-            self.probe = self.probe + 0.05 * _unit(lower.y)
-        return [vector_norm(image), along]
+        if self.probe is None:
+            self.probe = first_probe(oracle, lower, self.metric)
+        self.probe, measured = power_round(oracle, lower, self.probe, self.noisy, with_mean=self.metric.known)
+        return measured
 
-    def _rescale(self, norm: float, along: float) -> None:
-        fresh = 1.0 if self.count < WARM_UP else 0.2 if self.noisy else 0.5
+    def _rescale(self, norm: float, along: float, mean: float | None = None) -> None:
+        fresh = 1.0 if self.count < _WARM_UP else 0.2 if self.noisy else 0.5
         before = self.curvature
+        if mean is not None:  # Where a penalty outweighs the data, the metric's stiffest direction may be H's least.
+            norm = max(norm, abs(mean))
         self.curvature = max(before + fresh * (norm - before), 0.7 * norm if self.noisy else norm)
         if self.curvature > 0:
+            if mean is not None:
+                self.metric.floor = abs(mean) / self.curvature
             self.along_probe += fresh * (abs(along) - self.along_probe)
             across = max((norm / self.curvature) ** 2 - (along / self.curvature) ** 2, 0.0)
             self.across_probe += fresh * (across - self.across_probe)
         # L-BFGS steps owe little to ‖H‖, so they need no close watch on it in the first steps.
-        early = self.count < WARM_UP - 1 or not self.brisk
+        early = not self.brisk or (self.count < _WARM_UP - 1 and not self.metric.known)
         self.next_scale = self.count + (min(max(1, self.count - 1), _SCALE_EVERY) if early else _SCALE_EVERY)
 
 
@@ -223,7 +248,3 @@ def differs(before: list[float], now: list[float], like: Tensor) -> bool:
 def _fingerprint(oracle: Oracle, point: Pair, upper: bool) -> list[Tensor]:
     lower = oracle.lower(point)
     return [lower.value, lower.feasibility, *([oracle._upper_value(point)] if upper else [])]
-
-
-def _unit(vector: Tensor) -> Tensor:
-    return vector.div(vector_norm(vector)).nan_to_num_(0.0, 0.0, 0.0)

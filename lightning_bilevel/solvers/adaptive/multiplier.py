@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -42,6 +43,8 @@ class Multiplier:
 
     def learn(self, oracle: Oracle, h_lambda: Tensor, descent: Descent) -> None:
         """Pairs of Hλ, unlike those of the residual, are not spoilt by the change of d_y."""
+        if descent.opening:  # Nor, when taken from the origin, by the change of H.
+            self.secant.point = self.secant.image = torch.zeros_like(h_lambda)
         if descent.brisk:
             shift = self.damping * descent.curvature
             self.secant.learn(oracle, self.value, h_lambda, descent.curvature, floor=shift, shift=shift)
@@ -65,6 +68,8 @@ class Multiplier:
             return
         indefinite = self.curvature < -0.5 * self.damping * scale
         damping = min(max(1.1 * self.damping, 1e-3), 2.0) if indefinite else 0.99 * self.damping
+        if descent.metric.known:  # A few steps cannot overfit, and the damping would slow them.
+            floor *= min(descent.count / 20, 1.0)
         self.damping = max(damping, floor)
         if uphill > 0 and not descent.noisy:
             self.momentum.restart()
@@ -72,7 +77,8 @@ class Multiplier:
             max(descent.stiffness(), scale) + self.damping * scale
         )
         if descent.brisk:  # λ moves by at most its own length, or a plain step.
-            move, limit = self.secant.move(residual, rate), (vector_norm(residual) * rate).clamp_min(length)
+            move = descent.secant_move(self.secant, residual, rate, self.damping)
+            limit = vector_norm(descent.secant_move(Secant(), residual, rate, self.damping)).clamp_min(length)
             self.value = self.value.addcmul(move, (limit / vector_norm(move)).nan_to_num(0.0).clamp_max(1.0))
         else:
             self.value = self.momentum.move(residual, rate, descent.noisy).add_(self.value)

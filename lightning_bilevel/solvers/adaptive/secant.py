@@ -1,5 +1,6 @@
 """L-BFGS steps towards a root that moves with x, at no cost in passes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -49,3 +50,11 @@ class Secant:
             return gradient * -rate
         self.inverse.scale = min(self.inverse.scale, 6 * rate)
         return self.inverse.times(gradient).neg_()
+
+    def shaped_move(self, gradient: Tensor, rate: float, solve: Callable[[Tensor], Tensor], bold: bool) -> Tensor:
+        """As `move`, where a plain step goes down `solve(gradient)`. With `bold`, no pair shortens that step."""
+        if self.inverse.empty:
+            return solve(gradient).mul_(-rate)
+        change = self.inverse.changes[-1]
+        scale = (change @ solve(change) * self.inverse.weights[-1]).reciprocal_().clamp_(bold * rate, 6 * rate)
+        return self.inverse.times(gradient, lambda rest: solve(rest).mul_(scale)).neg_()

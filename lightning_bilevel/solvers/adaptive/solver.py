@@ -10,9 +10,10 @@ from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.derivatives.problem import HessianProduct
 from lightning_bilevel.errors import check_choice
 from lightning_bilevel.solvers.adaptive.bfgs import DENSE_LIMIT
-from lightning_bilevel.solvers.adaptive.descent import WARM_UP, Descent, Overshoot
+from lightning_bilevel.solvers.adaptive.descent import Descent, Overshoot
 from lightning_bilevel.solvers.adaptive.gate import Gate
 from lightning_bilevel.solvers.adaptive.haven import Haven
+from lightning_bilevel.solvers.adaptive.metric import Metric
 from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
 from lightning_bilevel.solvers.adaptive.polish import Leave, Polish
 from lightning_bilevel.solvers.adaptive.restraint import Restraint
@@ -56,7 +57,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
               without noise, z takes quasi-Newton steps on e + ρu, and λ ← λ + ρv
               with noise, the steps of FRG go on and y also descends e_y
 
-    With x held back and no noise, y and λ take L-BFGS steps in both phases.
+    With x held back and no noise, y and λ take L-BFGS steps in both phases. If y is one linear layer,
+    the covariance of its inputs preconditions them.
 
     TMG goes back to FRG, and `SwitchCallback` halves the tolerance, when feasibility is lost or the
     curvature of g turns negative. Multiplying either loss by a constant changes no step.
@@ -110,6 +112,9 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
     def step(self, oracle: Oracle, state: AdaptiveState) -> Pair:
         if state.steps == 0:
             state.restraint.decide(oracle, self.hold_back)
+            if state.restraint.active and not (self.lower_optimizer or oracle._has_minibatches()):
+                state.descent.metric = Metric.measure(oracle)
+                state.descent.brisk = state.descent.metric.known
         try:
             point = self._polish(oracle, state) if state.polishing else self._track(oracle, state)
         except (NonFinite, Overshoot) as trouble:
@@ -123,10 +128,15 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
     def _track(self, oracle: Oracle, state: AdaptiveState) -> Pair:
         """One step each of y, λ and x, at the cost of one Hessian product."""
         descent, multiplier = state.descent, state.multiplier
+        hopeful = descent.brisk and descent.count == 1
         descent.listen_for_noise(oracle, upper=True)
+        if hopeful and descent.noisy:  # The first step was too long for a noisy gradient.
+            assert descent.last_x is not None and descent.last_y is not None
+            state.descent, state.multiplier = Descent(noisy=True), Multiplier(0 * oracle.y)
+            return Pair(descent.last_x, descent.last_y)
         if descent.count == 1 and state.restraint.active and not self.lower_optimizer:
             descent.hasten()
-        warm = descent.count >= WARM_UP
+        warm = descent.warm
         if warm and not state.upper.unit:
             state.upper.unit = 1.0 if state.upper_optimizer else measure_unit(oracle, descent.peak_slope)
             state.upper.unit *= state.haven.caution
@@ -157,7 +167,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             state.polish.begin(oracle, multiplier.value, descent, state.upper.unit)
             return oracle.origin
 
-        if descent.count >= WARM_UP:
+        if descent.warm:
             multiplier.step(residual, measured, descent, state.restraint.damping)
         v = lower.y
         if state.phase == TMG and multiplier.peak_gradient:

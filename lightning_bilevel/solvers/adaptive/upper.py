@@ -49,7 +49,8 @@ class UpperStep:
         gradient.div_(self.gradient_scale)  # Keeps the squares in range, whatever the scale of f.
         self.count += 1
         share, first, second = self._pace(descent)
-        rate = share * self.unit * min(1.0, self.count / 5) * upper_decay(oracle) * descent.trust
+        ramp = 1.0 if descent.metric.known else min(1.0, self.count / 5)
+        rate = share * self.unit * ramp * upper_decay(oracle) * descent.trust
         self.mean = self.mean.lerp(gradient, max(1 - first, 1 / self.count))
         self.square = self.square.lerp(gradient.square_(), max(1 - second, 1 / self.count))
         spread = torch.sqrt(self.square, out=gradient)
@@ -61,6 +62,8 @@ class UpperStep:
 
     def _pace(self, descent: Descent) -> tuple[float, float, float]:
         """The share of `unit` that a step takes, and Adam's two β."""
+        if descent.metric.known:  # y and λ keep up from the first step.
+            return min(max(9 / self.count, 0.3), 1.5), 0.0, min(max(1 - 8 / self.count, 0.0), 0.95)
         if descent.brisk:
             # y and λ keep up with long steps at first, over which the hypergradient soon goes stale.
             return min(max(9 / self.count, 0.3), 0.9), 0.0, min(1 - 8 / (self.count + 7), 0.95)
