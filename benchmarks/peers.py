@@ -108,14 +108,18 @@ def boat(kind: str, inner: int, task: Task, *rates: float) -> Steps:
 
 
 METHODS: dict[str, Callable[..., Steps]] = {  # The quicker ones first, which lets the race cut the others short.
-    "BOAT, conjugate gradients (5)": partial(boat, "CG", 5),
     "BOAT, conjugate gradients (10)": partial(boat, "CG", 10),
+    "BOAT, conjugate gradients (15)": partial(boat, "CG", 15),
+    "BOAT, conjugate gradients (20)": partial(boat, "CG", 20),
+    "BOAT, conjugate gradients (5)": partial(boat, "CG", 5),
     "BOAT, conjugate gradients (2)": partial(boat, "CG", 2),
     "Betty, conjugate gradients (2)": partial(betty, "cg", 2),
     "Betty, conjugate gradients (5)": partial(betty, "cg", 5),
+    "Betty, conjugate gradients (10)": partial(betty, "cg", 10),
     "Betty, finite difference": partial(betty, "darts", 1),
     "BOAT, unrolling (5)": partial(boat, "RAD", 5),
     "BOAT, MEHA": partial(boat, "MESO", 1),
 }
-RATES = [(x_rate, *sgd) for x_rate in (1.0, 0.5, 0.25, 2.0) for sgd in ((2.0, 0.7), (3.0, 0.5), (1.0, 0.9), (1.5, 0.0))]
+_SGD = ((2.0, 0.7), (2.0, 0.8), (3.0, 0.8), (3.0, 0.5), (1.0, 0.9), (1.5, 0.0))
+RATES = [(x_rate, *sgd) for x_rate in (2.0, 1.0, 3.0, 0.5, 0.25) for sgd in _SGD]
 """Adam's rate for x, and SGD's rate and momentum for y."""

@@ -81,7 +81,7 @@ def race(folder: Path) -> Iterator[Row]:
     best, rival, rival_steps = math.inf, None, 0
     for name, method in peers.METHODS.items():
         theirs(method(task, *peers.RATES[0]), 0.0)
-        seconds, chosen, limit = math.inf, None, min(BUDGET, 2 * best)
+        seconds, chosen, limit = math.inf, None, min(BUDGET, 3 * best)
         for rates in peers.RATES:
             trail = theirs(method(task, *rates), min(seconds, limit))
             if (step := arrival(task, trail)) is not None:
@@ -95,7 +95,7 @@ def race(folder: Path) -> Iterator[Row]:
         yield Row("The default solver, untuned", "it or every peer missed the goal", "3×", False, "10×")
         return
     # The machine's speed drifts over the minutes of tuning, so the two finalists run again in turns.
-    heats = [(ours(task, step + 1)[-1][0], theirs(islice(rival(), rival_steps), math.inf)[-1][0]) for _ in range(7)]
+    heats = [(ours(task, step + 1)[-1][0], theirs(islice(rival(), rival_steps), math.inf)[-1][0]) for _ in range(15)]
     sooner = median(peer / own for own, peer in heats)
     own, peer = map(median, zip(*heats, strict=True))
     measured = f"{sooner:.2f}× as soon: {own:.2f} s and {step + 1} steps, against {peer:.2f} s and {rival_steps}"

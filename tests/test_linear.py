@@ -12,6 +12,7 @@ from lightning_bilevel.batches import Part
 from lightning_bilevel.derivatives import Oracle, Problem
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.solvers.adaptive.metric import Metric
+from lightning_bilevel.solvers.adaptive.upper import measure_unit
 from tests.support import Trace, fit, flat
 
 
@@ -95,10 +96,17 @@ def test_wide_inputs_give_the_top_of_their_spectrum():
     torch.testing.assert_close(metric.values[-5:], exact[-5:] / exact[-1], rtol=0.03, atol=0)
 
 
-@pytest.mark.parametrize(("micro_batches", "method"), [(1, "exact"), (2, "finite_difference")])
-def test_products_take_double_backward_while_one_graph_serves_them(micro_batches, method):
-    oracle = oracle_of(Form(*LINEAR["nn.Linear"], micro_batches=micro_batches), skewed())
-    assert oracle._choice().method == method
+@pytest.mark.parametrize(
+    ("predict", "micro_batches", "method"),
+    [
+        (functional.linear, 1, "exact"),
+        (functional.linear, 2, "finite_difference"),
+        (lambda a, w: torch.cdist(a @ w.T, a[:, :3] + 1, p=1.5), 1, "finite_difference"),
+    ],
+    ids=["plain", "micro-batches", "no double backward"],
+)
+def test_products_take_double_backward_where_it_is_sure_and_cheap(predict, micro_batches, method):
+    assert oracle_of(Form(predict, (3, 5), micro_batches=micro_batches), skewed())._choice().method == method
 
 
 class Weighted(BilevelLightningModule):
@@ -177,6 +185,14 @@ def test_the_first_step_finds_the_norm_and_the_mean_of_the_hessian(decay):
     descent = module.solver_state.descent
     assert descent.curvature == pytest.approx(values[-1].item(), rel=0.15)
     assert descent.metric.floor == pytest.approx((values.mean() / values[-1]).item(), abs=0.12)
+
+
+@pytest.mark.parametrize("weigh", [torch.sigmoid, torch.exp, lambda x: (10 * x).exp(), lambda x: (x / 10).sigmoid()])
+def test_the_rough_unit_of_x_is_near_the_full_one(weigh):
+    module = Weighted()
+    module.lower_loss = lambda batch: (weigh(module.x) * module.losses(*batch[:2])).mean()
+    oracle = oracle_of(module, labelled().lower.tensors)
+    assert measure_unit(oracle, 1.0, oracle.lower().y) == pytest.approx(measure_unit(oracle, 1.0), rel=0.3)
 
 
 def test_micro_batches_take_the_same_steps():

@@ -43,13 +43,24 @@ def _choose(oracle: "Oracle") -> ProductChoice:
     if problem.hessian_product == "finite_difference":
         return ProductChoice("finite_difference", "as asked", shift)
 
+    def take_exact(reason: str) -> ProductChoice:
+        return ProductChoice("exact", reason, shift, has_exact=True)
+
+    traits = problem.surveys["lower"].traits
+    # With micro-batches no graph is kept, and each double backward would repeat the gradient.
+    if "unusual" not in traits and problem.module.micro_batches == 1 and problem._linear_layer():
+        asked = problem.hessian_product == "exact"
+        return take_exact("as asked" if asked else "y is one linear layer, so it costs no more than a difference")
+
     point = Pair(oracle.x.view(-1), oracle.y.view(-1))  # Not the origin itself, so no pass here logs.
+    mixed = bool(oracle._passes.precision.autocast)
+    base = oracle._lower(point, wrt_x=False, products=not mixed, exact=False)
+    # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
+    noise = oracle.normal(oracle.y, "check")
+    w = (base.y / base.y.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
+
     try:
-        lower = oracle._lower(point, wrt_x=False, products=True, exact=True)
-        # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
-        noise = oracle.normal(oracle.y, "check")
-        w = (lower.y / lower.y.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
-        exact = oracle._double_backward(lower, None, w)
+        exact = oracle._double_backward(oracle._lower(point, wrt_x=False, products=True, exact=True), None, w)
     except RuntimeError as error:
         cause = str(error).partition("\n")[0]
         if problem.hessian_product == "exact":
@@ -57,25 +68,17 @@ def _choose(oracle: "Oracle") -> ProductChoice:
                 f"`hessian_product='exact'` needs the double backward of `lower_loss`, which failed: {cause}. "
                 "Pass hessian_product='auto' or 'finite_difference'."
             ) from error
-        if problem.surveys["lower"].traits & {"kinks", "compiled"}:
+        if traits & {"kinks", "compiled"}:
             shift *= 100  # A longer difference spreads the jump at a kink instead of spiking on it.
         return ProductChoice("finite_difference", f"no double backward: {cause}", shift)
 
-    def take_exact(reason: str) -> ProductChoice:
-        return ProductChoice("exact", reason, shift, has_exact=True)
-
-    traits = problem.surveys["lower"].traits
     if problem.hessian_product == "exact":
         return take_exact("as asked")
-    if oracle._passes.precision.autocast:
+    if mixed:
         return take_exact("a finite difference would give up mixed precision")
     if "kinks" in traits:
         return take_exact("the lower loss has kinks, which a finite difference would straddle")
-    # With micro-batches no graph is kept, and each double backward would repeat the gradient.
-    if problem.module.micro_batches == 1 and "custom" not in traits and problem._linear_layer() and _finite(exact):
-        return take_exact("y is one linear layer, for which it costs no more than a finite difference")
 
-    base = oracle._lower(point, wrt_x=False, products=True, exact=False)
     near = oracle._difference(base, None, w, shift)
     error_seen = _disagreement(near, exact)
     # Accuracy can change as the parameters move, so the check returns at ever longer intervals.

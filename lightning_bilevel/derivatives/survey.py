@@ -26,6 +26,11 @@ _TRAITS = {
     "compiled": re.compile(r"CompiledFunction"),
     "reentrant": re.compile(r"CheckpointFunction"),
 }
+# Nodes whose double backward is known to exist, and to be finite where the gradient is.
+_PLAIN = re.compile(
+    r"(Addmm|Mm|Mv|Dot|T|Permute|Transpose|View|Select|Slice|Squeeze|Unsqueeze|Index|Add|Sub|Mul|Div|Neg|Sum|Mean|Exp"
+    r"|Sigmoid|Softplus|Softmax|LogSoftmax|NllLoss|MseLoss|BinaryCrossEntropyWithLogits)Backward\d|AccumulateGrad"
+)
 _SUPERVISED = re.compile(r"NllLoss|MseLoss|BinaryCrossEntropy|HuberLoss|SmoothL1Loss|SoftMarginLoss")
 
 
@@ -34,7 +39,7 @@ class Survey:
     """What one loss does, as seen on one batch."""
 
     traits: set[str] = field(default_factory=set)
-    """Keys of `_TRAITS`, and "custom" for a hand-written backward pass."""
+    """Keys of `_TRAITS`, "custom" for a hand-written backward pass, and "unusual" for a node that is not plain."""
     parameters: set[str] = field(default_factory=set)
     buffers: set[str] = field(default_factory=set)
     """The buffers that a pass changes."""
@@ -95,6 +100,8 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
     for node in graph_nodes([loss]):
         kind = type(node).__name__
         survey.traits.update(trait for trait, pattern in _TRAITS.items() if pattern.match(kind))
+        if not (_PLAIN.fullmatch(kind) or (kind == "PowBackward0" and node._saved_exponent == 2)):
+            survey.traits.add("unusual")
         if _SUPERVISED.match(kind):
             survey.samples.update(_count_targets(node))
         if isinstance(node, BackwardCFunction):

@@ -198,7 +198,9 @@ class Descent:
             self.daring.review(oracle, lower, self.probe, self._cautious_rate(), self.recent_slope, self.count)
         if self.brisk:
             self.secant.learn(oracle, oracle.y, gradient, self.curvature, floor=0.01 * self.curvature)
-            move = self.secant_move(self.secant, gradient, self.rate(oracle), _SHIFT)
+            # The first step is the metric's own in full, since x has not yet moved the minimum.
+            rate = self.rate(oracle) / (0.8 if self.metric.known and self.count == 1 else 1.0)
+            move = self.secant_move(self.secant, gradient, rate, _SHIFT)
             self.momentum.velocity = move.clone()  # The next step is judged by it.
         else:
             move = self.momentum.move(gradient, self.rate(oracle), self.noisy)

@@ -27,6 +27,8 @@ class Multiplier:
     """The largest ‖d_y‖ seen."""
     stiffness: float = 1.0
     """The running mean of ‖Hλ‖ over ‖H‖‖λ‖."""
+    last_gradient: Tensor | None = None
+    """d_y at the step before, during the opening steps."""
 
     @property
     def finds_freedom(self) -> bool:
@@ -40,6 +42,13 @@ class Multiplier:
 
     def residual(self, e_y: Tensor, descent: Descent) -> Tensor:
         return e_y.add(self.value, alpha=self.damping * descent.curvature) if self.damping else e_y
+
+    def anticipate(self, d_y: Tensor, descent: Descent) -> None:
+        """In the opening steps d_y changes fast, so λ answers half of that change before the product, not after."""
+        last, self.last_gradient = self.last_gradient, d_y if descent.opening else None
+        if descent.opening and descent.curvature and last is not None:
+            rate = 0.8 / descent.curvature / (1 + self.damping)
+            self.value = descent.secant_move(self.secant, (d_y - last) / 2, rate, self.damping).add_(self.value)
 
     def learn(self, oracle: Oracle, h_lambda: Tensor, descent: Descent) -> None:
         """Pairs of Hλ, unlike those of the residual, are not spoilt by the change of d_y."""

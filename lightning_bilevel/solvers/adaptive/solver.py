@@ -137,13 +137,14 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         if descent.count == 1 and state.restraint.active and not self.lower_optimizer:
             descent.hasten()
         warm = descent.warm
-        if warm and not state.upper.unit:
+        if warm and not (state.upper.unit or descent.metric.known):
             state.upper.unit = 1.0 if state.upper_optimizer else measure_unit(oracle, descent.peak_slope)
             state.upper.unit *= state.haven.caution
             if self._is_exact(state):
                 state.haven.mark(oracle.origin, descent)
 
         d = oracle.upper()
+        multiplier.anticipate(d.y, descent)
         lower = oracle.lower(products=True)
         pull = oracle.product(lower, multiplier.value) if warm else Pair(0 * d.x, 0 * d.y)
         e = Pair(d.x + pull.x, d.y + pull.y)
@@ -188,6 +189,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             return Pair(x if descent.trust == 1 else oracle.x.lerp(x, descent.trust), y)
         if not warm:
             return Pair(oracle.x, y)
+        if not state.upper.unit:  # With a metric a run may need so few steps that this measurement counts.
+            state.upper.unit = measure_unit(oracle, descent.peak_slope, lower.y)
         return Pair(state.upper.step(oracle, hyper, hyper_norm, descent, state.restraint), y)
 
     def _switch(self, oracle: Oracle, state: AdaptiveState, feasibility: float) -> None:

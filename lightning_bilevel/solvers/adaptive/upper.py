@@ -63,7 +63,7 @@ class UpperStep:
     def _pace(self, descent: Descent) -> tuple[float, float, float]:
         """The share of `unit` that a step takes, and Adam's two β."""
         if descent.metric.known:  # y and λ keep up from the first step.
-            return min(max(9 / self.count, 0.3), 1.5), 0.0, min(max(1 - 8 / self.count, 0.0), 0.95)
+            return min(max(9 / self.count, 0.3), 2.0), 0.0, min(max(1 - 8 / self.count, 0.0), 0.95)
         if descent.brisk:
             # y and λ keep up with long steps at first, over which the hypergradient soon goes stale.
             return min(max(9 / self.count, 0.3), 0.9), 0.0, min(1 - 8 / (self.count + 7), 0.95)
@@ -86,17 +86,19 @@ class UpperStep:
         return self.gain
 
 
-def measure_unit(oracle: Oracle, peak_slope: float) -> float:
+def measure_unit(oracle: Oracle, peak_slope: float, v: Tensor | None = None) -> float:
     """How far the coordinates of x can move before their effect on v stops being linear.
 
     That is about 0.3 for a logarithm, 1 for a logit, and a third of x for a square root, so one rate suits
     them all. Where the effect is linear, the unit is the move that changes v by the most it has been.
+
+    Given `v` at the start of the step, it settles for a rougher answer, which mostly takes two passes and not five.
     """
     signs = oracle.normal(oracle.x, "unit").sign()
     signs[-1] = -signs[0]  # Equal signs would go unnoticed by a softmax.
     size = oracle.read(vector_norm(oracle.x))[0] / len(oracle.x) ** 0.5
     guess = 0.3 * (size or 1.0)
-    here = oracle.lower().y
+    here, least = (oracle.lower().y, _BEND / 2) if v is None else (v, _BEND / 10)
     rounding = 300 * torch.finfo(here.dtype).eps
 
     def bend(distance: float) -> tuple[float, float]:
@@ -112,7 +114,7 @@ def measure_unit(oracle: Oracle, peak_slope: float) -> float:
     linear_unit = peak_slope * distance / change if change else 0.0
     factor = 1 / 3 if ratio > _BEND else 3.0
     for _ in range(_RUNGS):
-        if _BEND / 2 <= ratio <= 2 * _BEND or (ratio > _BEND) != (factor < 1):
+        if least <= ratio <= 2 * _BEND or (ratio > _BEND) != (factor < 1):
             return distance * min(max(_BEND / max(ratio, 1e-9), 1 / 3), 3.0)
         if factor > 1 and distance > 30 * max(guess, 1.0):
             break
