@@ -1,5 +1,7 @@
 """A y that is one linear layer: how it is recognised, its metric, and the steps that the metric shapes."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -109,6 +111,15 @@ def test_products_take_double_backward_where_it_is_sure_and_cheap(predict, micro
     assert oracle_of(Form(predict, (3, 5), micro_batches=micro_batches), skewed())._choice().method == method
 
 
+@pytest.mark.parametrize("sparse", [torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr])
+def test_sparse_inputs_have_the_right_product(sparse):
+    inputs = skewed()
+    oracle = oracle_of(Form(lambda a, w, b: functional.linear(sparse(a), w, b), (1, 5), (1,)), inputs)
+    padded, w = functional.pad(inputs, (0, 1), value=1.0), torch.randn(6)
+    product = oracle.product(oracle.lower(products=True), w).y
+    torch.testing.assert_close(product, padded.T @ (padded @ w) / 40, rtol=0.01, atol=0.01)
+
+
 class Weighted(BilevelLightningModule):
     """Logistic regression with a weight for each of 400 samples."""
 
@@ -210,6 +221,34 @@ def test_noise_takes_the_first_step_back(dropout, batch_size):
     assert not trace.points[1].any()
     assert not module.solver_state.descent.metric.known
     assert share_right(module) > 0.75
+
+
+@pytest.mark.parametrize("step", [1, 2, 5])
+@pytest.mark.parametrize("loss", ["upper_loss", "lower_loss"])
+def test_it_recovers_from_a_non_finite_opening_step(loss, step):
+    module = Weighted()
+    sound = getattr(module, loss)
+    setattr(module, loss, lambda batch: sound(batch) * (torch.nan if module.global_step == step else 1.0))
+    fit(module, 40, labelled())
+    assert module.solver_state.descent.retreats >= 1
+    assert share_right(module) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("options", "precision"),
+    [
+        ({}, "bf16-mixed"),
+        ({"gradient_clip_val": 0.02}, "32-true"),
+        ({"solver": AdaptiveTPHSD(hessian_product="finite_difference")}, "bf16-mixed"),
+        ({"solver": AdaptiveTPHSD(upper_optimizer=partial(torch.optim.Adam, lr=0.3, eps=1e-12))}, "32-true"),
+    ],
+    ids=["mixed precision", "clipping", "a difference under mixed precision", "an optimiser for x"],
+)
+def test_it_works_with_the_other_options(options, precision):
+    module = Weighted(**options)
+    fit(module, 40, labelled(), precision=precision)
+    assert module.solver_state.descent.metric.known
+    assert share_right(module) > 0.8
 
 
 def test_upper_minibatches_never_measure_it(monkeypatch):

@@ -45,6 +45,8 @@ class Descent:
     """Whether the losses change from step to step, through their batches or their own randomness."""
     next_listen: int = 0
     fingerprint: list[float] = field(default_factory=list)
+    differenced: bool = False
+    """Whether `fingerprint` is from a pass for a finite difference, which runs without autocast."""
 
     probe: Tensor | None = None
     """The power iteration's estimate of H's top eigenvector p."""
@@ -91,7 +93,7 @@ class Descent:
         """Now and then, see whether the last point looks the same on this step's batches."""
         if self.noisy or self.last_x is None or self.last_y is None or not self.fingerprint:
             return
-        again = oracle.read(*_fingerprint(oracle, Pair(self.last_x, self.last_y), upper))
+        again = oracle.read(*_fingerprint(oracle, Pair(self.last_x, self.last_y), upper, self.differenced))
         self.noisy = differs(self.fingerprint, again, oracle.y)
         self.fingerprint = []
         if self.noisy:
@@ -117,7 +119,7 @@ class Descent:
         Raises:
             Overshoot: If the gradient has jumped, and points back the way y came.
         """
-        v = lower.y
+        v, differenced = lower.y, lower._base is not None
         scale = self._probe(oracle, lower) if self.wants_scale else []
         stride = v.new_zeros(()) if self.stride is None else self.stride
         marks = [lower.value, lower.feasibility, *([] if upper is None else [upper])]
@@ -130,7 +132,7 @@ class Descent:
             self._rescale(*numbers[3 + len(marks) :][: len(scale)])
         if not self.noisy and self.count >= self.next_listen:
             self.next_listen = 8 * max(self.count, self.metric.known) + 1
-            self.fingerprint = numbers[3 : 3 + len(marks)]
+            self.fingerprint, self.differenced = numbers[3 : 3 + len(marks)], differenced
         if self.radius == 0:
             self.radius = self._first_radius(oracle, v)
         elif length > 0.99 * self.radius:
@@ -247,6 +249,6 @@ def differs(before: list[float], now: list[float], like: Tensor) -> bool:
     return any(abs(a - b) > tolerance * max(abs(a), abs(b)) for a, b in zip(before, now, strict=True))
 
 
-def _fingerprint(oracle: Oracle, point: Pair, upper: bool) -> list[Tensor]:
-    lower = oracle.lower(point)
+def _fingerprint(oracle: Oracle, point: Pair, upper: bool, differenced: bool) -> list[Tensor]:
+    lower = oracle.lower(point, products=differenced)
     return [lower.value, lower.feasibility, *([oracle._upper_value(point)] if upper else [])]

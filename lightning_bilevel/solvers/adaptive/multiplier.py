@@ -62,7 +62,7 @@ class Multiplier:
 
     def restart(self) -> None:
         self.momentum.restart()
-        self.secant = Secant()
+        self.secant, self.last_gradient = Secant(), None
 
     def step(self, residual: Tensor, measured: list[float], descent: Descent, floor: float) -> None:
         gradient, length, image, bend, uphill = measured

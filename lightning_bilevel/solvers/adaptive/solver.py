@@ -115,11 +115,14 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             if state.restraint.active and not (self.lower_optimizer or oracle._has_minibatches()):
                 state.descent.metric = Metric.measure(oracle)
                 state.descent.brisk = state.descent.metric.known
+        sound = state.multiplier.value if state.descent.opening else None  # `anticipate` moves it unchecked.
         try:
             point = self._polish(oracle, state) if state.polishing else self._track(oracle, state)
         except (NonFinite, Overshoot) as trouble:
             point = state.descent.back_off(oracle, trouble)
             state.multiplier.restart()
+            if sound is not None:
+                state.multiplier.value = sound
             if state.haven.is_needed(state.descent) and state.phase == FRG:
                 point = self._return_to_haven(oracle, state)
         state.restoring_steps += state.phase == FRG
