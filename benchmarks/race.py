@@ -5,12 +5,11 @@ import importlib.util
 import io
 import math
 import time
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
-from statistics import median
-from typing import Any
+from statistics import median, quantiles
+from typing import Any, NamedTuple
 
 import lightning as L
 import torch
@@ -24,6 +23,16 @@ from benchmarks.running import Row, silent_trainer
 
 GOAL, BUDGET = 0.5, 8.0
 Trail = list[tuple[float, Tensor]]
+
+
+class Entrant(NamedTuple):
+    method: Callable[..., peers.Steps]
+    rates: tuple[float, ...]
+    steps: int
+    seconds: float
+
+    def run(self, task: Task) -> float:
+        return theirs(islice(self.method(task, *self.rates), self.steps), math.inf)[-1][0]
 
 
 def arrival(task: Task, trail: Trail) -> int | None:
@@ -71,6 +80,18 @@ def theirs(steps: peers.Steps, budget: float) -> Trail:
     return trail
 
 
+def tune(task: Task, method: Callable[..., peers.Steps], limit: float) -> Entrant | None:
+    """A method at its best setting. Its steps cost the same at any setting, and counting them is free of noise."""
+    theirs(method(task, *peers.RATES[0]), 0.0)
+    best = None
+    for rates in peers.RATES:
+        steps = method(task, *rates)
+        trail = theirs(steps, limit) if best is None else theirs(islice(steps, best.steps - 1), math.inf)
+        if (step := arrival(task, trail)) is not None:
+            best = Entrant(method, rates, step + 1, trail[step][0])
+    return best
+
+
 def race(folder: Path) -> Iterator[Row]:
     if not all(map(importlib.util.find_spec, ("betty", "boat_torch", "higher"))):
         yield Row("The race against Betty and BOAT", "not run: see `benchmarks/peers.py` for how to install them")
@@ -78,25 +99,29 @@ def race(folder: Path) -> Iterator[Row]:
     task = fashion(folder, 0)
     torch.manual_seed(0)
     silent_trainer(5).fit(Cleaning(5000, 784), paired(task, 5000, 0))  # No one pays for imports and first calls.
-    best, rival, rival_steps = math.inf, None, 0
+    best, entrants = math.inf, []
     for name, method in peers.METHODS.items():
-        theirs(method(task, *peers.RATES[0]), 0.0)
-        seconds, chosen, limit = math.inf, None, min(BUDGET, 3 * best)
-        for rates in peers.RATES:
-            trail = theirs(method(task, *rates), min(seconds, limit))
-            if (step := arrival(task, trail)) is not None:
-                seconds, chosen = trail[step][0], rates
-                if seconds < best:
-                    best, rival, rival_steps = seconds, partial(method, task, *rates), step + 1
-        found = "{:.2f} s (Adam {}, SGD {} with momentum {})"
-        yield Row(name, f"over {limit:.1f} s" if chosen is None else found.format(seconds, *chosen))
+        limit = min(BUDGET, 3 * best)
+        if (found := tune(task, method, limit)) is None:
+            yield Row(name, f"over {limit:.1f} s")
+            continue
+        best = min(best, found.seconds)
+        entrants.append(found)
+        setting = "Adam {}, SGD {} with momentum {}".format(*found.rates)
+        yield Row(name, f"{found.seconds:.2f} s and {found.steps} steps ({setting})")
     step = arrival(task, ours(task, 200))
-    if step is None or rival is None:
+    if step is None or not entrants:
         yield Row("The default solver, untuned", "it or every peer missed the goal", "3×", False, "10×")
         return
-    # The machine's speed drifts over the minutes of tuning, so the two finalists run again in turns.
-    heats = [(ours(task, step + 1)[-1][0], theirs(islice(rival(), rival_steps), math.inf)[-1][0]) for _ in range(15)]
-    sooner = median(peer / own for own, peer in heats)
-    own, peer = map(median, zip(*heats, strict=True))
-    measured = f"{sooner:.2f}× as soon: {own:.2f} s and {step + 1} steps, against {peer:.2f} s and {rival_steps}"
+    # The machine's speed drifts over the minutes of tuning, so the finalists run again in turns.
+    finalists = [entrant for entrant in entrants if entrant.seconds < 1.5 * best]
+    heats = [(ours(task, step + 1)[-1][0], *(entrant.run(task) for entrant in finalists)) for _ in range(21)]
+    own, *others = zip(*heats, strict=True)
+    rival, times = min(zip(finalists, others, strict=True), key=lambda pair: median(pair[1]))
+    ratios = [peer / mine for mine, peer in zip(own, times, strict=True)]
+    low, sooner, high = quantiles(ratios)
+    measured = (
+        f"{sooner:.2f}× as soon (quartiles {low:.2f} and {high:.2f}): {median(own):.2f} s and {step + 1} steps, "
+        f"against {median(times):.2f} s and {rival.steps}"
+    )
     yield Row("The default solver, untuned, in turns with the fastest peer", measured, "3×", sooner >= 3, "10×")
