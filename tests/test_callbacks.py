@@ -52,7 +52,8 @@ def test_a_users_subclass_takes_the_callbacks_place():
     assert module.solver_state.tolerance == plain.solver_state.tolerance
 
 
-def test_the_progress_bar_shows_phase_feasibility_and_upper_loss(capsys):
+def test_the_progress_bar_shows_phase_feasibility_and_upper_loss(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")  # Older tqdm cuts the bar to this width, even without a terminal.
     fit(switching(), 3, None, TQDMProgressBar(), enable_progress_bar=True)
     shown = "".join(capsys.readouterr())
     assert all(name in shown for name in ("phase", "feasibility", "upper_loss"))
