@@ -35,6 +35,7 @@ def reductions() -> Iterator[Row]:
             if trainer.global_step == WARM:
                 counts.clear()
 
+    torch.manual_seed(0)  # How often the adaptive solvers measure the curvature depends on the data.
     images = TensorDataset(torch.randn(64, 3, 32, 32), torch.randint(10, (64,)))
     solvers = {
         "AdaptiveTPHSD": AdaptiveTPHSD(),
