@@ -3,10 +3,11 @@
 import logging
 
 from lightning_bilevel.callbacks import ReportCallback, Switch, SwitchCallback
-from lightning_bilevel.certificate import Certificate, certify
-from lightning_bilevel.comparison import Comparison, compare
 from lightning_bilevel.data import BilevelDataModule, CIFAR10DataModule, ImageFolderDataModule, NoisyLabelDataModule
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
+from lightning_bilevel.evaluation.certificate import Certificate, certify
+from lightning_bilevel.evaluation.comparison import Comparison, compare
+from lightning_bilevel.evaluation.refitting import refit
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.problems import (
     CIFAR10Problem,
@@ -16,7 +17,6 @@ from lightning_bilevel.problems import (
     SampleReweighting,
     SineProblem,
 )
-from lightning_bilevel.refitting import refit
 from lightning_bilevel.solvers import BOME, F2SA, MEHA, SOBA, TPHSD, AdaptiveTPHSD, LowerOnly, Solver
 
 __all__ = [

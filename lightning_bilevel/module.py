@@ -20,10 +20,10 @@ from lightning_bilevel.derivatives.blocks import listed
 from lightning_bilevel.derivatives.passes import PassFlag, Precision
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_count, check_number
-from lightning_bilevel.history import History
-from lightning_bilevel.optimizer import SolverOptimizer
-from lightning_bilevel.run import FORMAT_VERSION, Run, check_format
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
+from lightning_bilevel.training.history import History
+from lightning_bilevel.training.optimizer import SolverOptimizer
+from lightning_bilevel.training.run import FORMAT_VERSION, Run, check_format
 
 
 class BilevelLightningModule(LightningModule):

@@ -24,7 +24,7 @@ from lightning_bilevel import (
     ReportCallback,
     SwitchCallback,
 )
-from lightning_bilevel.side_runs import SILENT
+from lightning_bilevel.evaluation.side_runs import SILENT
 
 REPOSITORY = Path(__file__).parent.parent
 

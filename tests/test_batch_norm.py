@@ -8,8 +8,8 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from lightning_bilevel import LearnedWeightDecay
-from lightning_bilevel.batches import Part
 from lightning_bilevel.derivatives import Oracle, Problem, batch_norm
+from lightning_bilevel.derivatives.batches import Part
 from lightning_bilevel.derivatives.passes import Precision
 
 

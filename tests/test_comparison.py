@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.hard import CASES, Formula
 from lightning_bilevel import MEHA, SOBA, TPHSD, AdaptiveTPHSD, SetupError, SineProblem, compare
-from lightning_bilevel.comparison.search import search
+from lightning_bilevel.evaluation.comparison.search import search
 from tests.support import Regression, regression_data
 
 
@@ -16,7 +16,7 @@ def race(problem=SineProblem, data=None, plots=False, **options):
     options = {"seeds": 1, "max_steps": 10, "progress_bar": False, "accelerator": "cpu", **options}
     if plots:
         return compare(problem, data, **options)
-    with patch("lightning_bilevel.comparison.race.write_plots"):
+    with patch("lightning_bilevel.evaluation.comparison.race.write_plots"):
         return compare(problem, data, **options)
 
 

@@ -8,8 +8,8 @@ from torch import nn
 
 from benchmarks.hard import Formula
 from lightning_bilevel import TPHSD, BilevelLightningModule, SetupError, certify
-from lightning_bilevel.batches import Part
 from lightning_bilevel.derivatives import Oracle, Problem
+from lightning_bilevel.derivatives.batches import Part
 from lightning_bilevel.derivatives.blocks import Block
 from lightning_bilevel.derivatives.finite import FiniteChecks
 from tests.support import Regression, fit, flat, regression_data, samples

@@ -10,8 +10,8 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import TensorDataset
 
 from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, BilevelLightningModule
-from lightning_bilevel.batches import Part
 from lightning_bilevel.derivatives import Oracle, Problem
+from lightning_bilevel.derivatives.batches import Part
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.solvers.adaptive.metric import Metric
 from lightning_bilevel.solvers.adaptive.upper import measure_unit

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from lightning_bilevel.batches import count_rows
-from lightning_bilevel.certificate import Certificate, Thresholds, examine
 from lightning_bilevel.derivatives import Oracle
+from lightning_bilevel.derivatives.batches import count_rows
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.run import Run
+from lightning_bilevel.evaluation.certificate import Certificate, Thresholds, examine
 from lightning_bilevel.solvers.base import PHASE_NAMES, PhasedState
+from lightning_bilevel.training.run import Run
 
 log = logging.getLogger(__name__)
 

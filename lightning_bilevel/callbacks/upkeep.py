@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.optimizer import SolverOptimizer
+from lightning_bilevel.training.optimizer import SolverOptimizer
 
 _LOADERS = 'Pass {"upper": loader, "lower": loader}, or one loader for both levels.'
 

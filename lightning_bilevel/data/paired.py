@@ -10,8 +10,8 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default_collate
 
-from lightning_bilevel.batches import NoBatch
 from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.batches import NoBatch
 from lightning_bilevel.errors import SetupError, check_count
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from lightning_bilevel.batches import Part, count_rows
 from lightning_bilevel.derivatives.batch_norm import lean_batch_norm
+from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.buffers import BufferLedger
 from lightning_bilevel.derivatives.problem import Problem

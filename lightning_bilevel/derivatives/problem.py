@@ -7,8 +7,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_bilevel.batches import Part
 from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.batches import Part
 from lightning_bilevel.derivatives.blocks import Level, collect_blocks
 from lightning_bilevel.derivatives.linear import Layer, as_layer
 from lightning_bilevel.derivatives.ranks import Ranks

@@ -14,10 +14,10 @@ from torch.nn import functional
 
 from lightning_bilevel.data.noisy import NoisyLabelDataModule, Numbered
 from lightning_bilevel.data.paired import BilevelDataModule
+from lightning_bilevel.evaluation.refitting import refit
+from lightning_bilevel.evaluation.side_runs import Rehearsal
 from lightning_bilevel.problems.reweighting.predictions import predict
 from lightning_bilevel.problems.reweighting.suspects import draw_suspects, write_suspects
-from lightning_bilevel.refitting import refit
-from lightning_bilevel.side_runs import Rehearsal
 
 log = logging.getLogger(__name__)
 

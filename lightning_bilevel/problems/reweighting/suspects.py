@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_bilevel.csv_files import write_csv
+from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.data.paired import fetch
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
-from lightning_bilevel.derivatives.spectrum import Operator, lanczos, least_direction
+from lightning_bilevel.numerics.lanczos import Operator, lanczos, least_direction
 from lightning_bilevel.solvers.adaptive.descent import Descent, differs
 from lightning_bilevel.solvers.adaptive.lagrangian import Lagrangian
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
 from typing import Any, Literal
 
-from lightning_bilevel.comparison.record import RunRecord
+from lightning_bilevel.evaluation.comparison.record import RunRecord
 from lightning_bilevel.solvers import Solver
 
 Rule = Literal["paper", "feasible"]

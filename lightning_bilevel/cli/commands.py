@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
 
-from lightning_bilevel.batches import pair_up
-from lightning_bilevel.certificate import Thresholds, certify
-from lightning_bilevel.comparison.race import DEFAULT_SOLVERS, compare
-from lightning_bilevel.comparison.search import Rule
 from lightning_bilevel.data.paired import BilevelDataModule, NoData
+from lightning_bilevel.derivatives.batches import pair_up
 from lightning_bilevel.errors import SetupError
+from lightning_bilevel.evaluation.certificate import Thresholds, certify
+from lightning_bilevel.evaluation.comparison.race import DEFAULT_SOLVERS, compare
+from lightning_bilevel.evaluation.comparison.search import Rule
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import Solver
 

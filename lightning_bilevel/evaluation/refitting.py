@@ -9,8 +9,8 @@ from lightning.pytorch import LightningDataModule, Trainer
 
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.evaluation.side_runs import SILENT, precision_of, quiet_trainer
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.side_runs import SILENT, precision_of, quiet_trainer
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, Solver
 
 Module = TypeVar("Module", bound=BilevelLightningModule)

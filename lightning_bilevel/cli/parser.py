@@ -1,4 +1,4 @@
-"""The `lightning-bilevel` command."""
+"""Reads the command line, and turns a user's mistake into a message."""
 
 import inspect
 import json
@@ -14,11 +14,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_bilevel.callbacks.final_checkpoint import FinalCheckpoint
-from lightning_bilevel.commands import BilevelTrainer
-from lightning_bilevel.config_files import inline_if_encoded
+from lightning_bilevel.cli.commands import BilevelTrainer
+from lightning_bilevel.cli.config_files import inline_if_encoded
+from lightning_bilevel.cli.saved_settings import SavedSettings
 from lightning_bilevel.errors import BilevelError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.saved_settings import SavedSettings
 
 
 class BilevelCLI(LightningCLI):

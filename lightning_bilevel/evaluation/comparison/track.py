@@ -17,12 +17,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
 from lightning_bilevel.callbacks import ReportCallback
-from lightning_bilevel.comparison.record import FIGURES, Recorder, RunRecord
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.errors import DivergenceError, SetupError
+from lightning_bilevel.evaluation.comparison.record import FIGURES, Recorder, RunRecord
+from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal, precision_of
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.side_runs import SILENT, Rehearsal, precision_of
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, storage
 
 PROBE_STEPS = 8

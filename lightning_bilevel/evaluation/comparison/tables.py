@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import median
 
-from lightning_bilevel.comparison.record import FIGURES, RunRecord
-from lightning_bilevel.csv_files import write_csv
+from lightning_bilevel.data.csv_files import write_csv
+from lightning_bilevel.evaluation.comparison.record import FIGURES, RunRecord
 
 
 def logged_names(runs: Sequence[RunRecord]) -> list[str]:

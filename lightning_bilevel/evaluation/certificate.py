@@ -12,12 +12,12 @@ from lightning.pytorch.utilities import move_data_to_device
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
-from lightning_bilevel.batches import Part, count_rows, split, weigh
 from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
+from lightning_bilevel.derivatives.batches import Part, count_rows, split, weigh
 from lightning_bilevel.derivatives.blocks import Level
-from lightning_bilevel.derivatives.spectrum import lanczos
-from lightning_bilevel.derivatives.stationarity import Constraint
 from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.evaluation.stationarity import Constraint
+from lightning_bilevel.numerics.lanczos import lanczos
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from lightning_bilevel.comparison import search as searching
-from lightning_bilevel.comparison.plots import write_plots
-from lightning_bilevel.comparison.record import FIGURES, RunRecord
-from lightning_bilevel.comparison.tables import table, write_tables
-from lightning_bilevel.comparison.track import PROBE_STEPS, Track
 from lightning_bilevel.errors import SetupError, check_choice, check_count, check_number
+from lightning_bilevel.evaluation.comparison import search as searching
+from lightning_bilevel.evaluation.comparison.plots import write_plots
+from lightning_bilevel.evaluation.comparison.record import FIGURES, RunRecord
+from lightning_bilevel.evaluation.comparison.tables import table, write_tables
+from lightning_bilevel.evaluation.comparison.track import PROBE_STEPS, Track
+from lightning_bilevel.evaluation.side_runs import quiet_trainer
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.side_runs import quiet_trainer
 from lightning_bilevel.solvers import BOME, F2SA, MEHA, SOBA, TPHSD, AdaptiveTPHSD, Solver
 
 log = logging.getLogger(__name__)

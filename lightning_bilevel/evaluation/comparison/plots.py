@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_bilevel.comparison.record import RunRecord
-from lightning_bilevel.comparison.tables import by_solver, logged_names
+from lightning_bilevel.evaluation.comparison.record import RunRecord
+from lightning_bilevel.evaluation.comparison.tables import by_solver, logged_names
 
 _TITLES = {
     "bilevel/feasibility": "feasibility ‖∇_y g‖",

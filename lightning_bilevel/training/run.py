@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from lightning_bilevel.batches import Part, pair_up, split
 from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
+from lightning_bilevel.derivatives.batches import Part, pair_up, split
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.oracle import Overflow
 from lightning_bilevel.derivatives.passes import Precision

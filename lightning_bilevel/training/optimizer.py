@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from lightning_bilevel.run import Run
+from lightning_bilevel.training.run import Run
 
 
 def _only_closure(closure: Callable[[], Any] | None = None) -> Any:

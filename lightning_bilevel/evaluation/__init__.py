@@ -1,0 +1,1 @@
+"""Judging a result: the certificate, the refit, and comparisons of solvers."""
