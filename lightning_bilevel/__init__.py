@@ -2,6 +2,7 @@
 
 import logging
 
+from lightning_bilevel import _moved  # noqa: F401
 from lightning_bilevel.callbacks import ReportCallback, Switch, SwitchCallback
 from lightning_bilevel.data import BilevelDataModule, CIFAR10DataModule, ImageFolderDataModule, NoisyLabelDataModule
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError

@@ -17,13 +17,15 @@ from lightning_bilevel.callbacks.upkeep import UpkeepCallback
 from lightning_bilevel.data.paired import NoData
 from lightning_bilevel.derivatives import Problem
 from lightning_bilevel.derivatives.blocks import listed
-from lightning_bilevel.derivatives.passes import PassFlag, Precision
+from lightning_bilevel.derivatives.pass_flag import PassFlag
+from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_count, check_number
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
+from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format
 from lightning_bilevel.training.history import History
 from lightning_bilevel.training.optimizer import SolverOptimizer
-from lightning_bilevel.training.run import FORMAT_VERSION, Run, check_format
+from lightning_bilevel.training.run import Run
 
 
 class BilevelLightningModule(LightningModule):
@@ -58,9 +60,9 @@ class BilevelLightningModule(LightningModule):
         )
         self.micro_batches = 1 if micro_batches is None else check_count("micro_batches", micro_batches)
         self.tilt = 0.0 if tilt is None else check_number("tilt", tilt, at_least=0)
-        self._solver_pass = PassFlag()
+        self._solver_pass = PassFlag.of(self)
         self._run: Run | None = None
-        self._history = History()
+        self._history = History.of(self)
 
     def upper_parameters(self) -> Iterable[Tensor]:
         """The upper variables x."""
@@ -70,6 +72,11 @@ class BilevelLightningModule(LightningModule):
         """The lower variables y: by default, every trainable parameter that is not an upper one."""
         upper = {id(parameter) for parameter in listed(self.upper_parameters(), "upper_parameters")}
         return [p for p in self.parameters() if p.requires_grad and id(p) not in upper]
+
+    def upper_values(self) -> dict[str, Tensor]:
+        """x by name, as reports show it. Override this to give your own units, such as decays for their logarithms."""
+        upper = {id(parameter) for parameter in listed(self.upper_parameters(), "upper_parameters")}
+        return {name: parameter.detach() for name, parameter in self.named_parameters() if id(parameter) in upper}
 
     def upper_loss(self, batch: Any) -> Tensor:
         """The upper loss f, a scalar. It may have kinks."""

@@ -115,3 +115,42 @@ def samples(count, seed):
 def regression_data(batch_size=8, **options):
     """With batches of 8, an epoch has 5 steps."""
     return BilevelDataModule(upper=samples(24, 0), lower=samples(40, 1), batch_size=batch_size, **options)
+
+
+class Weighted(BilevelLightningModule):
+    """Logistic regression with a weight for each of 400 samples."""
+
+    def __init__(self, bias=0.0, decay=1e-3, dropout=0.0, **kwargs):
+        super().__init__(**kwargs)
+        self.x, self.head = nn.Parameter(torch.zeros(400)), nn.Linear(30, 1)
+        self.decay, self.dropout = decay, nn.Dropout(dropout)
+        nn.init.zeros_(self.head.weight)
+        nn.init.constant_(self.head.bias, bias)
+
+    def upper_parameters(self):
+        return [self.x]
+
+    def losses(self, inputs, labels):
+        return functional.binary_cross_entropy_with_logits(self.head(inputs)[:, 0], labels, reduction="none")
+
+    def upper_loss(self, batch):
+        return self.losses(*batch).mean()
+
+    def lower_loss(self, batch):
+        inputs, labels, rows = batch
+        penalty = self.decay * self.head.weight.square().sum()
+        return (self.x[rows].sigmoid() * self.losses(self.dropout(inputs), labels)).mean() + penalty
+
+
+def labelled(batch_size=400, scale=1.0):
+    """Inputs whose variances span a factor of 100. The first 140 training labels are wrong."""
+    generator = torch.Generator().manual_seed(0)
+    sources = torch.randn(600, 30, generator=generator)
+    inputs, labels = scale * sources * torch.logspace(0, -1, 30), (sources.sum(1) > 0).float()
+    labels[:140] = 1 - labels[:140]
+    lower = TensorDataset(inputs[:400], labels[:400], torch.arange(400))
+    return BilevelDataModule(TensorDataset(inputs[400:], labels[400:]), lower, batch_size)
+
+
+def share_right(module):
+    return ((module.x < 0) == (torch.arange(400) < 140)).float().mean()

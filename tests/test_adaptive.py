@@ -1,5 +1,6 @@
 """The default solver, on problems with known answers."""
 
+import contextlib
 from functools import partial
 
 import pytest
@@ -7,12 +8,15 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
+from benchmarks.everyday import classic
+from benchmarks.everyday.parts import Variant
 from benchmarks.hard import CASES, Formula
 from benchmarks.ridge import RidgeProblem
 from lightning_bilevel import (
     AdaptiveTPHSD,
     BilevelDataModule,
     BilevelLightningModule,
+    DivergenceError,
     FlatBottomProblem,
     QuarticProblem,
     SineProblem,
@@ -20,6 +24,8 @@ from lightning_bilevel import (
 )
 from lightning_bilevel.derivatives import Oracle
 from tests.support import Regression, Trace, callback, fit, flat, regression_data
+
+SGD = partial(torch.optim.SGD, lr=0.05)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -168,10 +174,58 @@ def test_the_users_optimisers_get_the_hypergradient():
     assert flat(module).tolist() == pytest.approx([2, 2], abs=1e-3)
 
 
-def test_a_step_on_a_network_costs_at_most_1_1_products(monkeypatch):
-    calls = []
-    for name in ("_difference", "_double_backward"):
-        method = getattr(Oracle, name)
-        monkeypatch.setattr(Oracle, name, lambda *arguments, method=method: calls.append(1) or method(*arguments))
+def test_most_steps_with_a_small_x_take_no_hessian_product(monkeypatch):
+    calls, product = [], Oracle.product
+    monkeypatch.setattr(Oracle, "product", lambda *arguments: calls.append(1) or product(*arguments))
     fit(Regression(), 500, regression_data())
-    assert 500 <= len(calls) <= 550
+    assert 40 < len(calls) < 200
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Formula(lambda x, y: (y - 1) ** 2 + x**2, lambda x, y: -((y - x) ** 2), 0.0, 1.0),
+        lambda: Formula(lambda x, y: (y - 1) ** 2 + x**2, lambda x, y: x * 0 - y, 0.0, 1.0),
+        lambda: Formula(lambda x, y: y**2, lambda x, y: -((y - x) ** 2), [0.0] * 60, [1.0] * 60),
+        lambda: Formula(lambda x, y: y**2, lambda x, y: -((y - x) ** 2), 0.0, 1.0, solver=AdaptiveTPHSD(SGD)),
+    ],
+    ids=["concave", "linear", "a large x", "own optimiser"],
+)
+def test_a_lower_loss_without_a_minimum_is_a_divergence_that_leaves_sound_parameters(build):
+    module = build()
+    with pytest.raises(DivergenceError, match=r"has reached.*last sound point"):
+        fit(module, 1000)
+    assert flat(module).abs().max() < 10
+
+
+def test_an_upper_loss_without_a_floor_never_ends_normally_far_away():
+    module = Formula(lambda x, y: -(y**2), lambda x, y: (y - x) ** 2, 1.0, 1.0)
+    with contextlib.suppress(DivergenceError):
+        fit(module, 1000)
+    assert flat(module).abs().max() < 1e7
+
+
+@pytest.mark.parametrize("size", [1, 60])
+def test_an_x_that_takes_the_minimum_away_is_taken_back(size):
+    """g has a minimum only for x > 0, and f falls all the way down to x = 0."""
+    module = Formula(lambda x, y: x + y**2, lambda x, y: x * y**2 / 2 - 1e-3 * y, [1.0] * size, [0.5] * size)
+    fit(module, 600)
+    assert (module.x > 0).all()
+    assert module.upper_loss(None) < 0.2 * size
+
+
+def test_an_upper_optimiser_that_is_far_too_fast_is_reined_in():
+    solver = AdaptiveTPHSD(upper_optimizer=partial(torch.optim.SGD, lr=1.2))
+    module = Formula(lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, lambda x, y: (y - x) ** 2 / 2, 0, -1, solver=solver)
+    fit(module, 500)
+    assert flat(module).tolist() == pytest.approx([2, 2], abs=0.01)
+
+
+def test_a_second_fit_leaves_a_good_x_and_its_network_alone():
+    job = classic.decay_perceptron(Variant(minibatches=True))
+    module = job.build(6e-3)
+    fit(module, 400, job.data)
+    before = job.test_loss(module).item()
+    fit(module, 400, job.data)
+    assert job.test_loss(module) < 1.1 * before
+    assert 2e-3 < module.decays()["model"] < 2e-2

@@ -90,7 +90,7 @@ def test_the_hooks_keep_no_graph_alive():
     storages = []
     module.model[1].register_forward_hook(lambda *given: storages.append(weakref.ref(given[-1].untyped_storage())))
     oracle = Oracle(Problem(module, hessian_product="exact"), {"lower": [Part(batch, 1.0)]})
-    with oracle._session():
+    with oracle.session():
         oracle.lower(products=True)
         assert storages[-1]() is not None
     assert not any(storage() is not None for storage in storages)

@@ -6,9 +6,21 @@ import pytest
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
 
-from benchmarks.hard import CASES
-from lightning_bilevel import TPHSD, ReportCallback, SineProblem, SwitchCallback
+from benchmarks.everyday import classic
+from benchmarks.everyday.parts import Variant
+from benchmarks.hard import CASES, Formula
+from lightning_bilevel import (
+    SOBA,
+    TPHSD,
+    AdaptiveTPHSD,
+    LearnedWeightDecay,
+    LowerOnly,
+    ReportCallback,
+    SineProblem,
+    SwitchCallback,
+)
 from tests.support import Regression, callback, fit, regression_data
 
 
@@ -81,3 +93,49 @@ def test_the_report_says_when_x_saw_no_hypergradient():
     text = report(module, 10, regression_data())
     assert "never left FRG, so x saw no hypergradient" in text
     assert "last batch of 8" in text
+
+
+def test_the_report_opens_with_f_and_x():
+    module = Formula(lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, lambda x, y: (y - x) ** 2, x=0, y=0)
+    first, _, second, *rest = report(module, 200).splitlines()
+    assert first.startswith("The upper loss was 10 at the start, ")
+    assert first.endswith("and 2 at the end.")
+    assert second == "  x: 0 -> 2"
+    assert "Warning" not in "".join(rest)
+
+
+def test_the_report_gives_x_in_the_users_units_and_remembers_its_start_over_a_resume():
+    def build():
+        return LearnedWeightDecay(nn.Linear(4, 1), nn.MSELoss(), initial_decay=5.0)
+
+    made = fit(build(), 100, regression_data(), report=True)
+    made.save_checkpoint("half.ckpt")
+    opening = callback(made, ReportCallback).text.split(",")[0]
+    text = callback(fit(build(), 200, regression_data(), report=True, ckpt_path="half.ckpt"), ReportCallback).text
+    assert text.startswith(opening)
+    assert "decay/model: 5 -> " in text
+
+
+@pytest.mark.parametrize("solver", [AdaptiveTPHSD(), SOBA(1e-6)], ids=repr)
+def test_a_fit_that_made_things_worse_warns_and_never_advises_its_own_solver(solver):
+    module = Formula(lambda x, y: 1 + y**2 + x.abs(), lambda x, y: (y - 5 - x / 100) ** 2, 1, 0, solver=solver)
+    with pytest.warns(UserWarning, match="made the upper loss worse"):
+        text = report(module, 10)
+    assert "made things worse" in text
+    assert ("default solver" in text) == isinstance(solver, SOBA)
+
+
+def test_the_default_solver_is_not_advised_to_itself_at_a_maximum():
+    module = SineProblem(1).double()
+    module.x.data.fill_(math.pi / 2)
+    module.y.data.fill_(2)
+    text = report(module, 2)
+    assert "Try another start" in text
+    assert "Try AdaptiveTPHSD" not in text
+
+
+def test_overfitting_is_told():
+    job = classic.decay_perceptron(Variant())
+    module = job.build(1e-6)
+    module.solver = LowerOnly()
+    assert "may have overfitted" in report(module, 300, job.data)

@@ -7,8 +7,10 @@ import torch
 from torch.func import functional_call
 from torch.utils.data import DataLoader
 
+from benchmarks.everyday import classic
+from benchmarks.everyday.parts import Variant
 from benchmarks.hard import CASES, Formula
-from lightning_bilevel import QuarticProblem, SetupError, SineProblem, certify
+from lightning_bilevel import QuarticProblem, SetupError, SineProblem, certify, refit
 from tests.support import Regression, flat, samples
 
 
@@ -113,3 +115,63 @@ def test_it_changes_nothing_and_works_in_inference_mode():
 def test_a_batch_in_place_of_batches_is_refused():
     with pytest.raises(SetupError, match=r"`upper` got Tensor.*\[batch\]"):
         certify(Regression(), torch.zeros(8, 4))
+
+
+def ridge_at(log_decay):
+    """y = 2/(1 + decay), and f is least at a decay of 1."""
+    lower = lambda x, y: (y - 2) ** 2 + x.exp() * y**2  # noqa: E731
+    return certify(Formula(lambda x, y: 1 + (y - 1) ** 2, lower, log_decay, 2 / (1 + math.exp(log_decay))))
+
+
+@pytest.mark.parametrize("log_decay", [-60, -14, -6, 6, 16, 60])
+def test_a_plateau_is_named_and_not_solved(log_decay):
+    found = ridge_at(log_decay)
+    assert (found.plateau, found.solved) == (True, False)
+    assert "plateau" in found.verdict
+    assert "Solved" not in found.verdict
+
+
+@pytest.mark.parametrize("decay", [1e3, 1e7])
+def test_a_crushed_network_is_a_plateau(decay):
+    job = classic.decay_perceptron(Variant())
+    module = refit(job.build(decay), job.data, max_steps=100)
+    assert certify(module, job.data.upper_batches(), job.data.lower_batches(), max_iterations=20).plateau
+
+
+@pytest.mark.parametrize(
+    ("upper", "lower", "x", "y"),
+    [
+        (lambda x, y: 1 + (y - 1) ** 2, lambda x, y: (y - 2) ** 2 + (x - 3).exp() * y**2, 3.0, 1.0),
+        (lambda x, y: 1e3 + (y - 3e3) ** 2 / 1e6 + (x - 1e3) ** 2 / 1e6, lambda x, y: (y - x) ** 2, 2e3, 2e3),
+        (lambda x, y: y + 0 * x, lambda x, y: x * (y - 0.5) ** 2, 0.7, 0.5),
+        (lambda x, y: 1e6 * y + (x - 1) ** 2, lambda x, y: y**2, 1.0, 0.0),
+        (lambda x, y: (y - 0.75) ** 2, lambda x, y: (y - x.softmax(0)[0]) ** 2, [5 + math.log(3), 5], 0.75),
+    ],
+    ids=["ridge", "far and shallow", "x never matters", "a steep f", "a shifted softmax"],
+)
+def test_a_true_solution_passes(upper, lower, x, y):
+    assert certify(Formula(upper, lower, x, y)).solved
+
+
+@pytest.mark.parametrize("far", [2e5, 1e9])
+def test_a_slope_that_is_small_because_y_ran_away_is_not_feasible(far):
+    module = Formula(lambda x, y: x**2, lambda x, y: 20 * y[0] ** 2 + (x - y[1].log1p()) ** 2, 0.0, [0, far])
+    assert not certify(module).feasible
+
+
+def test_a_large_entry_of_y_does_not_excuse_another():
+    assert not certify(Formula(lambda x, y: x**2, lambda x, y: (y[0] - 1e7) ** 2 + y[1] ** 2, 0, [1e7, 5])).feasible
+
+
+@pytest.mark.parametrize(
+    ("upper", "lower", "x", "y"),
+    [
+        (lambda x, y: x * y - x + 10 * y**2, lambda x, y: y**4 / 2 - x * y**2, 7e5, -math.sqrt(7e5)),
+        (lambda x, y: 1e6 * y + (x - 1) ** 2, lambda x, y: y**2, 3.0, 0.0),
+    ],
+    ids=["far out", "a steep f"],
+)
+def test_a_large_upper_gradient_does_not_excuse_a_slope_along_the_feasible_set(upper, lower, x, y):
+    found = certify(Formula(upper, lower, x, y))
+    assert found.stationarity < 0.01 * found.upper_gradient_norm
+    assert (found.feasible, found.stationary) == (True, False)

@@ -1,6 +1,7 @@
 """Checkpoints of each released format keep opening, and foreign ones get a clear error.
 
-`fixtures/format-1/` was written by `write_fixtures`. Never write those files again: a new format gets a new folder.
+Each folder of `fixtures/` was written by the release of its format. Never write those files again: for a new format,
+have `write_fixtures` fill a new folder.
 """
 
 from functools import partial
@@ -9,9 +10,10 @@ from pathlib import Path
 import pytest
 import torch
 
+import lightning_bilevel
 from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, SetupError, SineProblem
 from lightning_bilevel.solvers.storage import dump_state
-from tests.support import SOLVERS, Regression, fit, flat, regression_data
+from tests.support import SOLVERS, Regression, Trace, Weighted, fit, flat, labelled, regression_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using", "ignore:The loaded checkpoint was produced")
 
@@ -23,6 +25,8 @@ RUNS = {
         for name, build in SOLVERS.items()
     },
     "own-optimiser": (lambda: Regression(width=2, solver=AdaptiveTPHSD(ADAM, DECAY)), regression_data),
+    "minibatches": (lambda: Regression(width=2), regression_data),
+    "held-back": (Weighted, labelled),
 }
 
 
@@ -35,22 +39,75 @@ def assert_holds(now, saved):
     if isinstance(saved, dict):
         for key, item in saved.items():
             assert_holds(now[key], item)
+    elif isinstance(saved, list):
+        for mine, item in zip(now, saved, strict=True):
+            assert_holds(mine, item)
     elif isinstance(saved, torch.Tensor):
         assert torch.equal(now, saved)
     else:
         assert now == saved
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_format_1_opens_whole_and_trains_on(name):
-    (build, data), path = RUNS[name], FIXTURES / "format-1" / f"{name}.ckpt"
+def opened(name, version):
+    """The checkpoint, and a module that has resumed from it without a step."""
+    (build, data), path = RUNS[name], FIXTURES / f"format-{version}" / f"{name}.ckpt"
     saved, module = torch.load(path, weights_only=True), build()
-    assert type(type(module).load_from_checkpoint(path).solver) is type(module.solver)
     fit(module, 40, data and data(), ckpt_path=path)
     assert_holds(module.state_dict(), saved["state_dict"])
-    assert_holds(dump_state(module.solver_state), saved["optimizer_states"][0]["solver_state"])
-    fit(module, 45, data and data(), ckpt_path=path)
-    assert module.solver_state.steps == 45
+    if name != "held-back":
+        assert type(type(module).load_from_checkpoint(path).solver) is type(module.solver)
+    return saved["optimizer_states"][0]["solver_state"], dump_state(module.solver_state)
+
+
+MIGRATED = ["AdaptiveTPHSD", "LowerOnly", "own-optimiser", "minibatches", "held-back"]
+
+
+@pytest.mark.parametrize(
+    ("name", "version"), [(name, 2) for name in RUNS] + [(name, 1) for name in RUNS if name not in MIGRATED]
+)
+def test_a_state_opens_whole(name, version):
+    saved, now = opened(name, version)
+    assert_holds(now, saved)
+
+
+@pytest.mark.parametrize("name", MIGRATED)
+def test_format_1_is_migrated(name):
+    saved, now = opened(name, 1)
+    same = ("steps", "step_size", "phase", "tolerance", "switches", "restoring_steps", "lower_optimizer", "optimizer")
+    assert_holds(now, {key: saved[key] for key in same if key in saved})
+    assert now["descent"]["curvature"]["norm"] == saved["descent"]["curvature"] > 0
+    if "multiplier" in saved:
+        multiplier = saved["polish"]["lagrangian"]["multiplier"] if saved["polishing"] else saved["multiplier"]["value"]
+        assert torch.equal(now["multiplier"]["value"], multiplier)
+        assert now["restraint"]["crowding"] == saved["restraint"]["crowding"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_goes_on_without_a_jump(name, version):
+    (build, data), path = RUNS[name], FIXTURES / f"format-{version}" / f"{name}.ckpt"
+    module, trace = build(), Trace()
+    start = flat(module)
+    module.load_state_dict(torch.load(path, weights_only=True)["state_dict"])
+    there = flat(module)
+    fit(module, 100, data and data(), trace, ckpt_path=path)
+    assert module.solver_state.steps == 100
+    steps = torch.stack([there, *trace.points[:5]]).diff(dim=0).norm(dim=1)
+    assert steps.max() < 0.25 * (there - start).norm()
+
+
+def test_a_migrated_run_reaches_the_answer():
+    module = RUNS["AdaptiveTPHSD"][0]()
+    fit(module, 200, ckpt_path=FIXTURES / "format-1" / "AdaptiveTPHSD.ckpt")
+    torch.testing.assert_close((module.x.data, module.y.data), module.solution(), rtol=0, atol=1e-6)
+
+
+def test_the_earlier_import_paths_still_work():
+    from lightning_bilevel.certificate import certify
+    from lightning_bilevel.comparison import compare
+    from lightning_bilevel.refitting import refit
+
+    assert (certify, compare, refit) == (lightning_bilevel.certify, lightning_bilevel.compare, lightning_bilevel.refit)
 
 
 @pytest.fixture
@@ -66,9 +123,9 @@ def test_another_solvers_state_is_refused(path):
 
 def test_a_newer_format_is_refused(path):
     saved = torch.load(path)
-    saved["bilevel"]["format_version"] = 2
+    saved["bilevel"]["format_version"] = 3
     torch.save(saved, path)
-    with pytest.raises(SetupError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(SetupError, match=r"format version 3.*Upgrade"):
         Regression.load_from_checkpoint(path)
 
 

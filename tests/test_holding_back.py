@@ -1,6 +1,6 @@
-"""The default solver with an x that is large for the upper data, and the L-BFGS steps that it then takes."""
+"""The default solver with an x that is large for the upper data."""
 
-from types import SimpleNamespace
+from functools import partial
 
 import pytest
 import torch
@@ -9,10 +9,7 @@ from torch.nn import functional
 
 from benchmarks.hard import Formula
 from lightning_bilevel import AdaptiveTPHSD, BilevelLightningModule
-from lightning_bilevel.solvers.adaptive.descent import Descent
-from lightning_bilevel.solvers.adaptive.metric import Metric
-from lightning_bilevel.solvers.adaptive.secant import Secant
-from tests.support import Regression, fit, flat, regression_data
+from tests.support import Weighted, fit, flat, labelled, share_right
 
 
 class Crowded(BilevelLightningModule):
@@ -41,13 +38,6 @@ class Crowded(BilevelLightningModule):
         return functional.cross_entropy(self.inputs[640:] @ self.y, self.truth[640:]).item()
 
 
-@pytest.fixture(params=["a linear layer", "any other y"])
-def both_forms(request, monkeypatch):
-    if request.param == "any other y":
-        monkeypatch.setattr(Metric, "measure", lambda oracle: Metric())
-
-
-@pytest.mark.usefixtures("both_forms")
 def test_a_large_x_does_not_get_worse_the_longer_it_runs():
     short, long, free = Crowded(), Crowded(), Crowded(solver=AdaptiveTPHSD(hold_back=False))
     for module, steps in ((short, 150), (long, 1500), (free, 600)):
@@ -57,7 +47,6 @@ def test_a_large_x_does_not_get_worse_the_longer_it_runs():
 
 
 @pytest.mark.parametrize("scales", [(1e6, 1), (1, 1e-6), (1e-3, 1e6)])
-@pytest.mark.usefixtures("both_forms")
 def test_the_scale_of_a_loss_changes_no_step(scales):
     class Scaled(Crowded):
         def upper_loss(self, batch):
@@ -69,15 +58,14 @@ def test_the_scale_of_a_loss_changes_no_step(scales):
     modules = [kind(solver=AdaptiveTPHSD(hessian_product="exact")).double() for kind in (Crowded, Scaled)]
     for module in modules:
         fit(module, 20)
-    assert modules[1].solver_state.descent.brisk
+    assert modules[1].x.any()
     torch.testing.assert_close(*map(flat, modules), rtol=0, atol=1e-5)
 
 
-@pytest.mark.usefixtures("both_forms")
 def test_a_run_resumes_exactly():
     class Interrupted(Crowded):
         def on_train_batch_end(self, *_):
-            if self.global_step == 12:
+            if self.global_step == 21:
                 self.trainer.save_checkpoint("middle.ckpt")
 
     whole, resumed = Interrupted(), Crowded()
@@ -86,7 +74,6 @@ def test_a_run_resumes_exactly():
     assert torch.equal(flat(resumed), flat(whole))
 
 
-@pytest.mark.usefixtures("both_forms")
 def test_it_recovers_from_a_non_finite_step():
     class OneBadStep(Crowded):
         def lower_loss(self, batch):
@@ -97,26 +84,6 @@ def test_it_recovers_from_a_non_finite_step():
         fit(module, 150)
     assert troubled.solver_state.descent.retreats >= 1
     assert troubled.test_loss() == pytest.approx(plain.test_loss(), abs=0.02)
-
-
-@pytest.mark.usefixtures("both_forms")
-def test_noise_ends_the_steps_of_l_bfgs_and_frees_their_pairs():
-    class LaterNoise(Crowded):
-        def lower_loss(self, batch):
-            return super().lower_loss(batch) * (1 + 0.1 * torch.rand(()) * (self.global_step >= 5))
-
-    module = LaterNoise()
-    fit(module, 15)
-    state = module.solver_state
-    assert (state.descent.noisy, state.descent.brisk) == (True, False)
-    assert state.descent.secant == state.multiplier.secant == Secant()
-
-
-def test_minibatches_never_begin_them(monkeypatch):
-    monkeypatch.delattr(Secant, "learn")
-    module = Regression(solver=AdaptiveTPHSD(hold_back=True))
-    fit(module, 10, regression_data())
-    assert module.solver_state.restraint.active
 
 
 class Tracking(BilevelLightningModule):
@@ -153,25 +120,22 @@ def test_steps_that_shrink_below_the_range_of_their_squares_do_no_harm(dtype):
     assert module.solver_state.descent.retreats == 0
 
 
-def test_a_few_steps_go_further_than_they_would_with_momentum(monkeypatch):
-    monkeypatch.setattr(Metric, "measure", lambda oracle: Metric())
-    brisk, slow = Crowded(), Crowded()
-    fit(brisk, 15)
-    monkeypatch.setattr(Descent, "hasten", lambda self: None)
-    fit(slow, 15)
-    assert brisk.upper_loss(None) < 0.8 * slow.upper_loss(None)
-
-
-HOST = SimpleNamespace(read=lambda *scalars: [float(scalar) for scalar in scalars])
-
-
 @pytest.mark.parametrize(
-    ("curvature", "shift", "learned"),
-    [(0.5, 0, 0.5), (0.5, 0.2, 0.7), (0.001, 0, 0.1), (-3.0, 0, 0.1), (50.0, 0, 1.0)],
-    ids=["true", "shifted", "too flat", "negative", "too stiff"],
+    ("options", "scale", "batch_size", "precision"),
+    [
+        ({}, 1, 400, "32-true"),
+        ({"decay": 10.0}, 1, 400, "32-true"),
+        ({}, 1000, 400, "32-true"),
+        ({"dropout": 0.3}, 1, 400, "32-true"),
+        ({}, 1, 64, "32-true"),
+        ({}, 1, 400, "bf16-mixed"),
+        ({"gradient_clip_val": 0.02}, 1, 400, "32-true"),
+        ({"solver": AdaptiveTPHSD(upper_optimizer=partial(torch.optim.Adam, lr=0.3, eps=1e-12))}, 1, 400, "32-true"),
+    ],
+    ids=["plain", "penalty", "huge inputs", "dropout", "minibatches", "mixed precision", "clipping", "own optimiser"],
 )
-def test_what_a_pair_teaches(curvature, shift, learned):
-    secant, along = Secant(), torch.tensor([3.0, 4.0])
-    for point in (along, 2 * along):
-        secant.learn(HOST, point, curvature * point, norm=1.0, floor=0.1, shift=shift)
-    torch.testing.assert_close(secant.move(along, rate=1.0), -along / learned)
+def test_most_wrong_labels_get_a_negative_logit(options, scale, batch_size, precision):
+    module = Weighted(**options)
+    fit(module, 200, labelled(batch_size, scale), precision=precision)
+    assert module.solver_state.restraint.active
+    assert share_right(module) > (0.6 if "decay" in options else 0.75)

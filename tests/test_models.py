@@ -94,7 +94,7 @@ def test_a_deep_batch_norm_network_trains_although_its_curvature_is_huge():
     blocks = [layer for _ in range(8) for layer in (nn.Linear(32, 32), nn.BatchNorm1d(32), nn.ReLU())]
     module = LearnedWeightDecay(chain(nn.Linear(8, 32), *blocks, nn.Linear(32, 8)))
     rates = []
-    module.on_train_batch_end = lambda *_: rates.append(module.solver_state.descent.daring.rate)
+    module.on_train_batch_end = lambda *_: rates.append(module.solver_state.descent.range_test.rate)
     assert_learns(module)
     assert any(rates)
 

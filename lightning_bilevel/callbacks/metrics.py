@@ -7,6 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from lightning_bilevel.solvers.base import PhasedState
+from lightning_bilevel.training.optimizer import run_of
 
 _IN_PROGRESS_BAR = {name: f"bilevel/{name}" for name in ("phase", "feasibility", "upper_loss")}
 """Without the prefix, so that the bar fits a terminal."""
@@ -35,14 +36,14 @@ class MetricsCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._unwritten, self._switches, self._numbers, self._tensors = None, None, {}, {}
-        self._publish(trainer, pl_module)  # After a resume, a monitor may look before the next step.
+        self._publish(trainer)  # After a resume, a monitor may look before the next step.
         if trainer.is_global_zero and isinstance(pl_module.solver_state, PhasedState):
             for logger in trainer.loggers:
                 if isinstance(logger, TensorBoardLogger):
                     logger.experiment.add_custom_scalars(_LAYOUT)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        metrics = self._publish(trainer, pl_module)
+        metrics = self._publish(trainer)
         switches = metrics.get("bilevel/switches", 0.0)
         eventful = switches != self._switches
         self._switches = switches
@@ -59,8 +60,8 @@ class MetricsCallback(Callback):
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self._write(trainer)
 
-    def _publish(self, trainer: Trainer, module: Any) -> dict[str, float]:
-        run = module._run
+    def _publish(self, trainer: Trainer) -> dict[str, float]:
+        run = run_of(trainer)
         metrics = {f"bilevel/{name}": number for name, number in run.figures.items()}
         if isinstance(state := run.state, PhasedState):
             metrics["bilevel/phase"] = float(state.phase)

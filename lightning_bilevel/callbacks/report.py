@@ -1,23 +1,33 @@
 """The short report at the end of a fit."""
 
 import logging
+import warnings
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from torch import Tensor
 
+from lightning_bilevel.callbacks.course import Course, journey
 from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.derivatives.batches import count_rows
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.evaluation.certificate import Certificate, Thresholds, examine
+from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, storage
 from lightning_bilevel.solvers.base import PHASE_NAMES, PhasedState
+from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.run import Run
 
 log = logging.getLogger(__name__)
 
+_WINDOWS, _OPEN_ENDED_WINDOW = 50, 20
+"""With data, f is averaged over this part of the run, or over this many steps if its length is unknown."""
+
 
 class ReportCallback(Callback):
-    """Prints the phases, the switches, a quick certificate of the last batch, and advice.
+    """Prints what f did and where x went, then the phases, a quick certificate of the last batch, and advice.
+
+    It warns if the fit made things worse.
 
     Args:
         enabled: Pass `ReportCallback(enabled=False)` to the Trainer for a fit without a report.
@@ -31,24 +41,62 @@ class ReportCallback(Callback):
         self.enabled = enabled
         self.text = ""
         self.certificate: Certificate | None = None
+        self._course = Course()
+        self._first_values: dict[str, Tensor] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"course": storage.dump_state(self._course), "x": self._first_values} if self._first_values else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._course, self._first_values = Course(), state_dict["x"]
+        storage.load_state(self._course, state_dict["course"], torch.empty(0))
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.enabled and not (trainer.global_step and self._first_values):
+            self._course, self._first_values = Course(), _values(pl_module)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.enabled and "upper_loss" in (run := run_of(trainer)).figures:
+            window = 1 if _is_whole(run) else run.horizon // _WINDOWS if run.horizon else _OPEN_ENDED_WINDOW
+            self._course.add(run.figures["upper_loss"], trainer.global_step - 1, window)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if not (self.enabled and "upper" in pl_module._run.parts):
+        run = run_of(trainer)
+        if not (self.enabled and "upper" in run.parts and self._course.start.count):
             return
-        run: Run = pl_module._run
-        lines = [_phases(run), *_losses(run)]
         try:
-            lines += self._examine(run, trainer.global_step)
+            findings = self._examine(run, trainer.global_step)
         except SetupError as error:
-            self.certificate = None
-            lines.append(str(error))
-        self.text = "\n".join([*lines, *run.solver.advice(run.state)])
+            self.certificate, findings = None, [str(error)]
+        opening = [str(self._course), *journey(self._first_values, _values(pl_module))]
+        warning = self._warning(run)
+        self.text = "\n".join([*opening, *warning, _phases(run), *findings, *run.solver.advice(run.state)])
         if trainer.is_global_zero:
             log.info(self.text)
+            if warning and self._course.worse_than_start:
+                warnings.warn("This fit made the upper loss worse. Its closing report says what to try.", stacklevel=2)
+
+    def _warning(self, run: Run) -> list[str]:
+        """A y that is not yet feasible can have any f, so a solution need not be below the start."""
+        course = self._course
+        if (self.certificate and self.certificate.solved) or not (course.worse_than_start or course.worse_than_best):
+            return []
+        if isinstance(run.solver, AdaptiveTPHSD):
+            remedy = "Try another start for x, or smaller rates in any optimisers of your own."
+        elif run.solver.step_arguments and not isinstance(run.solver, LowerOnly):
+            steps = " and ".join(f"`{name}`" for name in run.solver.step_arguments)
+            remedy = f"Try a lower {steps}, or the default solver."
+        else:
+            remedy = "Try another value of x, or the default solver."
+        if course.worse_than_start:
+            return [f"Warning: this fit made things worse. The upper loss ended above its start. {remedy}"]
+        return [
+            f"Warning: the upper loss got worse after step {course.best_step}, so the model may have overfitted. Judge "
+            f"x by `refit`, or keep the best model with `ModelCheckpoint(monitor=...)`. {remedy}"
+        ]
 
     def _examine(self, run: Run, clock: int) -> list[str]:
-        rows = sum(count_rows(part.batch) or 0 for part in run.parts["lower"])
-        whole = not any(part.batch is not None for parts in run.parts.values() for part in parts)
+        rows, whole = sum(count_rows(part.batch) or 0 for part in run.parts["lower"]), _is_whole(run)
         data = "the whole problem" if whole else f"the last batch{f' of {rows}' if rows else ''} alone"
         # An iteration costs about three products, so this keeps the report to a few percent of the fit.
         iterations = min(max(2, run.state.steps // 100, 15 if run.problem.y.size <= 15 else 0), 50)
@@ -57,7 +105,7 @@ class ReportCallback(Callback):
             found = examine(oracle, data, iterations, Thresholds(), run.solver.multiplier(run.state))
         self.certificate = found
         lines = [f"On {data}:", found.figures()]
-        if whole or found.solved:
+        if whole or found.solved or found.plateau:
             lines.append(found.verdict)
         elif found.feasible and not found.lower_minimum:
             lines.append("y is at a saddle or a maximum of the lower loss, not at a minimum.")
@@ -66,10 +114,19 @@ class ReportCallback(Callback):
         elif not (found.stationarity_converged or found.stationary) or not found.curvature_converged:
             lines.append("This check is a quick one. `certify` iterates for longer.")
         if found.feasible and not found.lower_minimum:
-            lines.append("Every stationary point of the lower loss is feasible. Try AdaptiveTPHSD, or another start.")
+            other = "" if isinstance(run.solver, AdaptiveTPHSD) else "AdaptiveTPHSD, or "
+            lines.append(f"Every stationary point of the lower loss is feasible. Try {other}another start.")
         elif whole and not found.feasible:
             lines.append("Run more steps, and check that the lower loss has a minimum.")
         return lines
+
+
+def _is_whole(run: Run) -> bool:
+    return all(part.batch is None for parts in run.parts.values() for part in parts)
+
+
+def _values(module: Any) -> dict[str, Tensor]:
+    return {name: value.detach().to("cpu", copy=True) for name, value in module.upper_values().items()}
 
 
 def _phases(run: Run) -> str:
@@ -84,9 +141,3 @@ def _phases(run: Run) -> str:
         f"{head}: {state.steps - state.restoring_steps} in TMG and {state.restoring_steps} in FRG, "
         f"with {switches}. It ended in {PHASE_NAMES[state.phase]}."
     )
-
-
-def _losses(run: Run) -> list[str]:
-    if not {"upper_loss", "lower_loss"} <= run.figures.keys():
-        return []
-    return [f"The last upper loss was {run.figures['upper_loss']:.6g}, and the lower {run.figures['lower_loss']:.6g}."]

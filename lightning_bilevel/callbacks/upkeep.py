@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.training.optimizer import SolverOptimizer
+from lightning_bilevel.training.optimizer import SolverOptimizer, run_of
 
 _LOADERS = 'Pass {"upper": loader, "lower": loader}, or one loader for both levels.'
 
@@ -31,7 +31,7 @@ class UpkeepCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         upper = _check_loaders(trainer.train_dataloader)
-        run = pl_module._run
+        run = run_of(trainer)
         steps = trainer.estimated_stepping_batches
         run.horizon = int(steps) if 0 < steps < float("inf") else None
         run.problem.upper_samples = count_samples(upper)

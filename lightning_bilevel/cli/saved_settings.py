@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.training.run import check_format
+from lightning_bilevel.training.checkpoints import check_format
 
 
 class SavedSettings:

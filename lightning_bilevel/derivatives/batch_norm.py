@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import CheckpointError
 
+from lightning_bilevel.derivatives import internals
 from lightning_bilevel.derivatives.survey import BATCH_NORM, graph_nodes
 
 
@@ -21,7 +21,7 @@ def lean_batch_norm(loss: Tensor) -> Iterator[None]:
     """A gradient of `loss` taken in here has its usual value, and `_Gradient` as each BatchNorm's derivative."""
     with ExitStack() as hooks:
         for node in graph_nodes([loss]):
-            if BATCH_NORM.match(node.name()) and node._saved_training:
+            if BATCH_NORM.match(node.name()) and internals.saved(node, "training") == [True]:
                 hooks.enter_context(node.register_hook(partial(_attach, node)))
         yield
 
@@ -30,11 +30,8 @@ def _attach(node: Any, gradients: Sequence[Tensor | None], incoming: Sequence[Te
     if gradients[0] is None:
         return None
     values = tuple(None if gradient is None else gradient.detach() for gradient in gradients)
-    try:
-        saved = node._saved_input, node._saved_weight, node._saved_result1, node._saved_result2
-    except CheckpointError:  # An activation checkpoint hands out each saved tensor only once.
-        return None
-    return _Gradient.apply(values, incoming[0], *saved)
+    saved = internals.saved(node, "input", "weight", "result1", "result2")
+    return None if saved is None else _Gradient.apply(values, incoming[0], *saved)
 
 
 class _Gradient(torch.autograd.Function):

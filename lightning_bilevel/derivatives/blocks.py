@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from lightning_bilevel.derivatives.internals import copy_all
 from lightning_bilevel.errors import SetupError
 
 Level = Literal["upper", "lower"]
@@ -53,7 +54,7 @@ class Block:
         if len(targets) == 1 and targets[0].ndim == 1:
             targets[0].copy_(vector)
         else:
-            torch._foreach_copy_(targets, self._cut(vector, targets))
+            copy_all(targets, self._cut(vector, targets))
 
     def _storage(self) -> list[Tensor]:
         """Detached views of the parameters, flat where their layout allows. They follow a swap of `.data`."""

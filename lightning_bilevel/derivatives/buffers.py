@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.internals import copy_all
 from lightning_bilevel.derivatives.ranks import Ranks
 
 
@@ -53,4 +53,4 @@ class BufferLedger:
         # A cache that the module has regrown keeps its new contents.
         pairs = [pair for pair in zip(self._live(), values, strict=True) if pair[0].shape == pair[1].shape]
         if pairs:
-            torch._foreach_copy_([live for live, _ in pairs], [value for _, value in pairs])
+            copy_all([live for live, _ in pairs], [value for _, value in pairs])

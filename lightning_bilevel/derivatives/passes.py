@@ -26,26 +26,6 @@ class Precision(NamedTuple):
     loss_scale: Tensor | None = None
 
 
-class PassFlag:
-    """Tells the module which kind of pass it is in. Call it for a context that sets the kind."""
-
-    def __init__(self) -> None:
-        self.first = True
-        self.rows: int | None = None
-        self._outer: list[tuple[bool, int | None]] = []
-
-    def __call__(self, first: bool, rows: int | None = None) -> "PassFlag":
-        self._outer.append((self.first, self.rows))
-        self.first, self.rows = first, rows
-        return self
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *_: object) -> None:
-        self.first, self.rows = self._outer.pop()
-
-
 class Passes:
     """Moves the parameters to a point, and differentiates a loss there on this process's data."""
 
@@ -84,7 +64,7 @@ class Passes:
         if first:
             self.unseen.remove(level)
         total: list[Tensor] = []
-        flag = self.problem.module._solver_pass
+        flag = self.problem.flag
         for index, part in enumerate(self.parts[level]):
             with flag(first, (count_rows(part.batch) or 1) if first else None):
                 loss = self._forward(level, index, part, autocast)
@@ -144,7 +124,7 @@ class Passes:
         ):
             raise NotImplementedError("a custom autograd function is differentiable only once")
         cotangents = [along.to(gradient.dtype) for gradient, along in live]
-        with self.problem.module._solver_pass(first=False):
+        with self.problem.flag(first=False):
             return torch.autograd.grad(outputs, parameters, cotangents, retain_graph=keep, allow_unused=True)
 
     def flatten(self, gradients: Gradients, wrt_x: bool) -> list[Tensor]:

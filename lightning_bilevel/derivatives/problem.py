@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import Part
 from lightning_bilevel.derivatives.blocks import Level, collect_blocks
-from lightning_bilevel.derivatives.linear import Layer, as_layer
+from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.derivatives.survey import Survey, norm_buffers, survey_loss
 from lightning_bilevel.errors import SetupError
@@ -51,6 +51,7 @@ class Problem:
         clip: float | None = None,
     ) -> None:
         self.module = module
+        self.flag = PassFlag.of(module)
         self.x, self.y = collect_blocks(module, module.upper_parameters(), module.lower_parameters())
         self.seed = seed
         self.ranks = ranks or Ranks()
@@ -72,7 +73,7 @@ class Problem:
         for level in parts:
 
             def look(level: Level = level) -> Survey:
-                with self.module._solver_pass(first=False), torch.enable_grad():
+                with self.flag(first=False), torch.enable_grad():
                     return survey_loss(self.module, level, parts[level][0].batch, self.y.device)
 
             surveys[level] = Survey.union(self.ranks.gather(look))
@@ -85,11 +86,6 @@ class Problem:
         }
         self.generators += [randomness.OTHERS[name] for name in sorted(both.generators)]
         self.surveys = surveys
-
-    def _linear_layer(self) -> Layer | None:
-        """y as one linear layer on fixed inputs, if that is what it is."""
-        weights = sorted(self.surveys["lower"].weights)
-        return next(filter(None, (as_layer(self.y, self.module.get_parameter(n), axis) for n, axis in weights)), None)
 
     def _check_use(self, in_lower: set[str], in_either: set[str] | None) -> None:
         names = {id(parameter): name for name, parameter in self.module.named_parameters()}

@@ -1,106 +1,70 @@
-"""Chooses between double backward and a finite difference for the Hessian products."""
+"""The two ways to a Hessian product.
 
-import logging
+Each differentiates ⟨∇g, s⟩. Without `s_x` that gives Jw in x and in y, and with it Jᵀs in y alone.
+"""
+
 import math
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives.blocks import Pair
-from lightning_bilevel.derivatives.finite import FiniteChecks
-from lightning_bilevel.derivatives.problem import ProductChoice
-from lightning_bilevel.errors import SetupError
-
-if TYPE_CHECKING:
-    from lightning_bilevel.derivatives.oracle import Oracle
-
-log = logging.getLogger(__name__)
-
-# Near the square root of each type's rounding error, which balances it against the truncation error.
-_SHIFT = {torch.float32: 1e-4, torch.float64: 1e-7}
-_ACCURATE = {torch.float32: 1e-2, torch.float64: 1e-4}
+from lightning_bilevel.derivatives.gradients import Differentiator, Graph, LowerGradient
+from lightning_bilevel.derivatives.passes import Gradients
 
 
-def choose_product(oracle: "Oracle") -> ProductChoice:
-    """Decide for the coming steps, and say so whenever the method changes."""
-    previous = oracle.problem.choice
-    checks, oracle._checks = oracle._checks, FiniteChecks()
-    try:
-        choice = _choose(oracle)
-    finally:
-        oracle._checks = checks  # A trial that went wrong is a finding here, not a failure.
-    if (previous is None or previous.method != choice.method) and oracle.problem.ranks.rank == 0:
-        log.info("Hessian products: %s (%s).", choice.method.replace("_", " "), choice.reason)
-    return choice
+def difference(
+    engine: Differentiator, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor, shift: float
+) -> list[Tensor]:
+    """Both gradients run without autocast, whose rounding would swamp their difference."""
+    (x, y), prepared = lower.point, lower.preparation
+    if prepared.base is None:
+        prepared.base = engine.gradient("lower", lower.point, True, autocast=False)[1:]
+    size, length = (vector_norm(y), vector_norm(s_y)) if s_x is None else (Pair(x, y).norm(), Pair(s_x, s_y).norm())
+    if size.is_cpu:  # The numbers are at hand, and Python's arithmetic is far quicker.
+        t: Any = shift * (1 + size.item()) / norm if (norm := length.item()) else math.inf
+        step = partial(torch.add, alpha=t if t < torch.finfo(y.dtype).max else 0.0)
+    else:
+        t = size.add_(1).mul_(shift).div_(length)
+        step = partial(torch.addcmul, tensor2=t.nan_to_num(posinf=0.0))
+    # t is infinite for a zero s, whose product is then exactly zero.
+    shifted = Pair(x if s_x is None else step(x, s_x), step(y, s_y))
+    _, *ahead = engine.gradient("lower", shifted, s_x is None, autocast=False)
+    return [(a - b).div_(t) for a, b in zip(ahead, prepared.base[-len(ahead) :], strict=True)]
 
 
-def _choose(oracle: "Oracle") -> ProductChoice:
-    problem = oracle.problem
-    dtype = min((p.dtype for p in problem.x.parameters + problem.y.parameters), key=lambda d: d.itemsize)
-    shift = _SHIFT[dtype]
-    if problem.hessian_product == "finite_difference":
-        return ProductChoice("finite_difference", "as asked", shift)
+def double_backward(engine: Differentiator, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:
+    """On the graph that `lower` left, or on a new one."""
+    passes, problem, lasting = engine.passes, engine.problem, lower.preparation.lasting
+    along_x, wrt_x = s_x is not None, s_x is None
+    length = None
+    if passes.precision.autocast:  # A direction of unit length stays within float16's range.
+        length = vector_norm(s_y) if s_x is None else Pair(s_x, s_y).norm()
+        length = length.clamp_min(torch.finfo(length.dtype).tiny)
+        s_x, s_y = None if s_x is None else s_x / length, s_y / length
+    direction = ([] if s_x is None else problem.x.unflatten(s_x)) + problem.y.unflatten(s_y)
 
-    def take_exact(reason: str) -> ProductChoice:
-        return ProductChoice("exact", reason, shift, has_exact=True)
+    def again(gradients: Gradients) -> list[Tensor]:
+        if not lasting:
+            engine.graph = None
+        return passes.flatten(
+            passes.differentiate_again(gradients[-len(direction) :], direction, wrt_x, lasting), wrt_x
+        )
 
-    traits = problem.surveys["lower"].traits
-    # With micro-batches no graph is kept, and each double backward would repeat the gradient.
-    if "unusual" not in traits and problem.module.micro_batches == 1 and problem._linear_layer():
-        asked = problem.hessian_product == "exact"
-        return take_exact("as asked" if asked else "y is one linear layer, so it costs no more than a difference")
+    def afresh(loss: Tensor) -> list[Tensor]:
+        gradients = passes.differentiate("lower", loss, along_x, create_graph=True)
+        if len(passes.parts["lower"]) == 1:
+            engine.graph = Graph(lower, gradients, along_x)
+        return again(gradients)
 
-    point = Pair(oracle.x.view(-1), oracle.y.view(-1))  # Not the origin itself, so no pass here logs.
-    mixed = bool(oracle._passes.precision.autocast)
-    base = oracle._lower(point, wrt_x=False, products=not mixed, exact=False)
-    # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
-    noise = oracle.normal(oracle.y, "check")
-    w = (base.y / base.y.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
-
-    try:
-        exact = oracle._double_backward(oracle._lower(point, wrt_x=False, products=True, exact=True), None, w)
-    except RuntimeError as error:
-        cause = str(error).partition("\n")[0]
-        if problem.hessian_product == "exact":
-            raise SetupError(
-                f"`hessian_product='exact'` needs the double backward of `lower_loss`, which failed: {cause}. "
-                "Pass hessian_product='auto' or 'finite_difference'."
-            ) from error
-        if traits & {"kinks", "compiled"}:
-            shift *= 100  # A longer difference spreads the jump at a kink instead of spiking on it.
-        return ProductChoice("finite_difference", f"no double backward: {cause}", shift)
-
-    if problem.hessian_product == "exact":
-        return take_exact("as asked")
-    if mixed:
-        return take_exact("a finite difference would give up mixed precision")
-    if "kinks" in traits:
-        return take_exact("the lower loss has kinks, which a finite difference would straddle")
-
-    near = oracle._difference(base, None, w, shift)
-    error_seen = _disagreement(near, exact)
-    # Accuracy can change as the parameters move, so the check returns at ever longer intervals.
-    checked = ProductChoice("finite_difference", "", shift, has_exact=True, next_check=8 * oracle.clock + 8)
-    if error_seen <= _ACCURATE[dtype]:
-        return replace(checked, reason=f"within {error_seen:.0e} of double backward")
-    if not _finite(exact):
-        return replace(checked, reason="double backward is not finite here", has_exact=False)
-    if "custom" in traits:
-        nearer = oracle._difference(base, None, w, shift / 2)
-        if _disagreement(near, nearer) < 0.1 * min(error_seen, 0.1):
-            return replace(checked, reason="a custom function has a wrong double backward", has_exact=False)
-    return take_exact(f"a finite difference was off by {error_seen:.0e}")
-
-
-def _finite(product: list[Tensor]) -> bool:
-    return math.isfinite(sum(part.sum() for part in product))
-
-
-def _disagreement(first: list[Tensor], second: list[Tensor]) -> float:
-    """The larger of the relative differences in x and in y, whose scales are unrelated."""
-    if not (_finite(first) and _finite(second)):
-        return math.inf
-    ratios = [(a - b).norm() / torch.maximum(a.norm(), b.norm()) for a, b in zip(first, second, strict=True)]
-    return float(torch.stack(ratios).nan_to_num().max())
+    graph = engine.graph
+    with passes.twice_differentiable():
+        if graph is not None and graph.of is lower and graph.with_x >= along_x:
+            result = problem.ranks.mean(lambda: again(graph.gradients), engine.sizes(wrt_x), engine.like)
+        else:
+            del graph
+            result = engine.mean("lower", lower.point, afresh, engine.sizes(wrt_x))
+    return result if length is None else [vector * length for vector in result]

@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import BackwardCFunction
 
-from lightning_bilevel.derivatives import linear, randomness
+from lightning_bilevel.derivatives import internals, randomness
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError
 
@@ -26,11 +25,6 @@ _TRAITS = {
     "compiled": re.compile(r"CompiledFunction"),
     "reentrant": re.compile(r"CheckpointFunction"),
 }
-# Nodes whose double backward is known to exist, and to be finite where the gradient is.
-_PLAIN = re.compile(
-    r"(Addmm|Mm|Mv|Dot|T|Permute|Transpose|View|Select|Slice|Squeeze|Unsqueeze|Index|Add|Sub|Mul|Div|Neg|Sum|Mean|Exp"
-    r"|Sigmoid|Softplus|Softmax|LogSoftmax|NllLoss|MseLoss|BinaryCrossEntropyWithLogits)Backward\d|AccumulateGrad"
-)
 _SUPERVISED = re.compile(r"NllLoss|MseLoss|BinaryCrossEntropy|HuberLoss|SmoothL1Loss|SoftMarginLoss")
 
 
@@ -39,14 +33,12 @@ class Survey:
     """What one loss does, as seen on one batch."""
 
     traits: set[str] = field(default_factory=set)
-    """Keys of `_TRAITS`, "custom" for a hand-written backward pass, and "unusual" for a node that is not plain."""
+    """Keys of `_TRAITS`, and "custom" for a hand-written backward pass."""
     parameters: set[str] = field(default_factory=set)
     buffers: set[str] = field(default_factory=set)
     """The buffers that a pass changes."""
     samples: set[int] = field(default_factory=set)
     """How many targets each of torch's supervised losses was given, which reveals data kept in the module."""
-    weights: set[tuple[str, int]] = field(default_factory=set)
-    """The parameters that multiply fixed inputs, each with its axis that runs over them."""
     generators: set[str] = field(default_factory=set)
     """The random generators besides torch's that a pass draws from."""
 
@@ -96,22 +88,18 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
             "from the parameters, without `.detach()`, `.item()`, `torch.no_grad()` or `torch.tensor(...)`."
         )
     names = {id(parameter): name for name, parameter in module.named_parameters()}
-    leaves = [loss]
-    for node in graph_nodes([loss]):
+    nodes = list(graph_nodes([loss]))
+    for node in nodes:
         kind = type(node).__name__
         survey.traits.update(trait for trait, pattern in _TRAITS.items() if pattern.match(kind))
-        if not (_PLAIN.fullmatch(kind) or (kind == "PowBackward0" and node._saved_exponent == 2)):
-            survey.traits.add("unusual")
         if _SUPERVISED.match(kind):
-            survey.samples.update(_count_targets(node))
-        if isinstance(node, BackwardCFunction):
+            survey.samples.update(len(target) for target in internals.saved(node, "target") or [] if target.ndim)
+        if internals.is_custom(node):
             survey.traits.add("custom")
-        if hasattr(node, "variable"):
-            leaves.append(node.variable)
-    found = linear.uses(graph_nodes([loss]))
-    survey.weights = {(names[id(use.weight)], use.axis) for use in found if id(use.weight) in names}
-    hidden = "reentrant" in survey.traits  # Such a checkpoint shows nothing of what is inside it.
-    survey.parameters = set(names.values()) if hidden else {names[id(p)] for p in leaves if id(p) in names}
+    leaves = internals.leaves(nodes) if nodes else [loss]
+    if leaves is None or "reentrant" in survey.traits:  # Such a checkpoint shows nothing of what is inside it.
+        leaves = list(module.parameters())
+    survey.parameters = {names[id(leaf)] for leaf in leaves if id(leaf) in names}
     return survey
 
 
@@ -135,11 +123,6 @@ def graph_nodes(outputs: Iterable[Tensor]) -> Iterator[Any]:
             seen.add(node)
             yield node
             stack.extend(parent for parent, _ in node.next_functions)
-
-
-def _count_targets(node: Any) -> list[int]:
-    target = getattr(node, "_saved_target", None)
-    return [len(target)] if isinstance(target, Tensor) and target.ndim else []
 
 
 def _generator_states() -> dict[str, bytes]:

@@ -16,8 +16,12 @@ from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
 from lightning_bilevel.derivatives.batches import Part, count_rows, split, weigh
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.evaluation.neighbourhood import Neighbourhood
 from lightning_bilevel.evaluation.stationarity import Constraint
 from lightning_bilevel.numerics.lanczos import lanczos
+
+_SOFTEST = 1e-3
+"""The share of ‖J‖ that is assumed along a v on which J is all but zero."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Certificate:
         stationarity_converged: If False, `stationarity` is only an upper bound.
         curvature_converged: If False, `min_curvature` is only an upper bound.
         data: What the figures were measured on.
+        plateau: Whether the point is stationary only because x has stopped mattering.
     """
 
     feasibility: float
@@ -47,11 +52,14 @@ class Certificate:
     stationarity_converged: bool
     curvature_converged: bool
     data: str
+    plateau: bool = False
 
     @property
     def solved(self) -> bool:
-        """Whether the point is shown to be feasible, stationary, and at no saddle or maximum of g."""
-        return self.feasible and self.stationary and self.lower_minimum and self.curvature_converged
+        """Whether the point is shown to be feasible, stationary, on no plateau, and at no saddle or maximum of g."""
+        return (
+            self.feasible and self.stationary and self.lower_minimum and self.curvature_converged and not self.plateau
+        )
 
     @property
     def verdict(self) -> str:
@@ -59,6 +67,11 @@ class Certificate:
         if self.solved:
             return "Solved: the point is feasible and stationary, and y is at a minimum of the lower loss."
         faults, doubts = [], []
+        if self.plateau:
+            faults.append(
+                "The point is on a plateau: x has gone where it no longer matters to the upper loss, as under a "
+                "penalty that is all but zero or has crushed y. Compare f with that of a moderate x."
+            )
         if not self.feasible:
             faults.append("The point is not feasible: the lower loss still has a slope in y.")
         if not self.lower_minimum:
@@ -121,10 +134,11 @@ def certify(
         lower: Batches for the lower loss, or None for a loss without data.
         max_batches: Use only the first so many batches of each level.
         max_iterations: The budget of each iteration. One costs a Hessian product or two over all batches.
-        feasibility_tolerance: Feasible means that v = ∇_y g would vanish within this share of max(1, ‖y‖).
-            That distance is estimated as ‖v‖ over the larger of ‖Jv‖/‖v‖ and ‖J‖/1000.
-        stationarity_tolerance: Stationary means that `stationarity` is at most this times ‖d‖,
-        negligible: or that it is at most this.
+        feasibility_tolerance: Feasible means that v = ∇_y g would vanish within this distance, or within this
+            share of the entries of y that it acts on.
+        stationarity_tolerance: Stationary means that `stationarity` is at most this times ‖d‖, and that a short
+            step down it does not lower f by this share for each share of x that it covers,
+        negligible: or that `stationarity` is at most this.
         curvature_tolerance: A curvature counts as negative below minus this times ‖H‖.
         kink_radius: How far each parameter may move in the search for other subgradients.
     """
@@ -150,7 +164,7 @@ def examine(
     oracle: Oracle, data: str, iterations: int, thresholds: Thresholds, multiplier: Tensor | None = None
 ) -> Certificate:
     """The certificate of the oracle's point, with `multiplier` as the first guess of λ."""
-    with _finite(), oracle._session(observe=False):
+    with _finite(), oracle.session(observe=False):
         d = oracle.upper()
         constraint = Constraint(oracle)
         start = oracle.normal(oracle.y, "certificate")
@@ -158,26 +172,45 @@ def examine(
         precision = 1e-7 if start.dtype == torch.float64 else 1e-4
         spectrum = lanczos(lambda w: constraint.product(w).y, start, iterations, precision)
         gradient = torch.cat([d.x, d.y])
-        v = constraint.lower.y
-        stiffness = constraint.product((v / v.norm()).nan_to_num()).norm()
-        feasibility, size, along_v = oracle.read(constraint.lower.feasibility, gradient.norm(), stiffness)
+        feasibility, size = oracle.read(constraint.lower.feasibility, gradient.norm())
         jacobian = max(spectrum.norm, constraint.norm(start, min(iterations // 4, 5)))
-        reach = thresholds.feasibility_tolerance * max(1.0, *oracle.read(oracle.y.norm()))
+        feasible = feasibility <= thresholds.feasibility_tolerance * _slope_within_reach(constraint, jacobian)
         enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
-        stationarity, converged = constraint.stationarity(
-            gradient, multiplier, iterations, thresholds.kink_radius, enough
-        )
+        residual, converged = constraint.stationarity(gradient, multiplier, iterations, thresholds.kink_radius, enough)
+        (stationarity,) = oracle.read(residual.norm())
+        stationary, plateau = stationarity <= enough, False
+        if feasible and stationary:
+            around = Neighbourhood(oracle, iterations, thresholds.stationarity_tolerance)
+            plateau = around.is_plateau()
+            if not plateau and stationarity > thresholds.negligible and around.falls_along(residual):
+                stationary, converged = False, True
     return Certificate(
         feasibility=feasibility,
         stationarity=stationarity,
         min_curvature=spectrum.least,
         upper_gradient_norm=size,
-        feasible=feasibility <= reach * max(along_v, 1e-3 * jacobian),
-        stationary=stationarity <= enough,
+        feasible=feasible,
+        stationary=stationary,
         lower_minimum=spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm,
         stationarity_converged=converged,
         curvature_converged=spectrum.converged and math.isfinite(spectrum.least),
         data=data,
+        plateau=plateau,
+    )
+
+
+def _slope_within_reach(constraint: Constraint, jacobian: float) -> float:
+    """The ‖v‖ that a move of length 1 would cancel, or a move of y by its own size.
+
+    Only H may count y's size in the point's favour. A slope that is small because y has run far away counts against it.
+    """
+    y, along = constraint.oracle.y, (constraint.lower.y / constraint.lower.y.norm()).nan_to_num()
+    image = constraint.product(along)
+    stiffness, curvature, size, acted_on = constraint.oracle.read(
+        image.norm(), image.y.norm(), y.norm(), (along * y).norm()
+    )
+    return max(
+        curvature * min(size, acted_on * len(y) ** 0.5), max(stiffness, _SOFTEST * jacobian) / max(acted_on, 1.0)
     )
 
 

@@ -12,6 +12,7 @@ from lightning_bilevel.errors import SetupError, check_count
 from lightning_bilevel.evaluation.side_runs import SILENT, precision_of, quiet_trainer
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, Solver
+from lightning_bilevel.training.history import History
 
 Module = TypeVar("Module", bound=BilevelLightningModule)
 
@@ -39,9 +40,9 @@ def refit(
     """
     if solver is not None and not isinstance(solver, LowerOnly):
         raise SetupError(f"`solver` got {solver!r}, which would move x. Pass a `LowerOnly`, or None.")
-    steps = module._history.steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
+    steps = History.of(module).steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
     twin = copy.deepcopy(module)
-    twin._history.rewind(twin)
+    History.of(twin).rewind(twin)
     twin.solver = solver or _lower_half(module.solver)
     device = module.device
     options: dict[str, Any] = {

@@ -33,8 +33,8 @@ class Constraint:
 
     def stationarity(
         self, gradient: Tensor, multiplier: Tensor | None, iterations: int, radius: float, enough: float
-    ) -> tuple[float, bool]:
-        """The least ‖d + Jλ‖, and whether the search for it converged.
+    ) -> tuple[Tensor, bool]:
+        """The shortest d + Jλ, and whether the search for it converged.
 
         At a kink of f, Wolfe's minimum-norm method adds subgradients: each is taken a short way down
         the present residual, and counts only if f really has a kink on that way.
@@ -54,7 +54,7 @@ class Constraint:
             before, residual = residual, _shortest_in_hull(residuals)
             if np.linalg.norm(residual) > (1 - 1e-4) * np.linalg.norm(before):
                 break
-        return float(np.linalg.norm(residual)), converged
+        return self._tensor(residual), converged
 
     def _project(self, d: Array, guess: Tensor | None, iterations: int) -> tuple[Array, bool]:
         def forward(w: Array) -> Array:

@@ -81,6 +81,9 @@ class LearnedWeightDecay(SupervisedProblem):
     def upper_parameters(self) -> list[Tensor]:
         return list(self.x)
 
+    def upper_values(self) -> dict[str, Tensor]:
+        return {f"decay/{name}": decay for name, decay in self.decays().items()}
+
     def upper_loss(self, batch: Any) -> Tensor:
         inputs, targets = self._unpack(batch)
         loss = self.loss(self(inputs), targets)

@@ -15,6 +15,14 @@ TMG, FRG = 1, 2
 PHASE_NAMES = {TMG: "TMG", FRG: "FRG"}
 
 
+class Diverged(Exception):
+    """A solver gives up. The message says why, and the module is left at `point`."""
+
+    def __init__(self, reason: str, point: Pair) -> None:
+        super().__init__(reason)
+        self.point = point
+
+
 @dataclass(kw_only=True)
 class SolverState:
     """All that a solver remembers. Subclass it, and checkpoints follow from the fields.

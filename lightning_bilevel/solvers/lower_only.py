@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.solvers.adaptive.descent import Descent, Overshoot
+from lightning_bilevel.solvers.adaptive.regime import NoiseTest
 from lightning_bilevel.solvers.base import Solver, SolverState
 from lightning_bilevel.solvers.torch_optimizer import (
     LRSchedulerCallable,
@@ -16,6 +17,7 @@ from lightning_bilevel.solvers.torch_optimizer import (
 @dataclass(kw_only=True)
 class LowerOnlyState(SolverState):
     descent: Descent
+    noise: NoiseTest
     optimizer: TorchOptimizer | None
 
 
@@ -50,7 +52,7 @@ class LowerOnly(Solver[LowerOnlyState]):
 
     def start(self, problem: Problem) -> LowerOnlyState:
         own = None if self.optimizer is None else TorchOptimizer(problem, "lower", self.optimizer, self.scheduler)
-        return LowerOnlyState(descent=Descent(), optimizer=own)
+        return LowerOnlyState(descent=Descent(), noise=NoiseTest(), optimizer=own)
 
     def step(self, oracle: Oracle, state: LowerOnlyState) -> Pair:
         if state.optimizer is not None:
@@ -59,11 +61,11 @@ class LowerOnly(Solver[LowerOnlyState]):
             return Pair(oracle.x, state.optimizer.step(oracle, lower.y, *oracle.read(lower.value)))
         descent = state.descent
         try:
-            descent.listen_for_noise(oracle, upper=False)
-            lower = oracle.lower(products=descent.wants_scale)
-            descent.observe(oracle, lower)
+            state.noise.update(oracle, with_upper=False)
+            lower = oracle.lower(products=descent.wants_product)
+            descent.observe(oracle, lower, state.noise.lower)
         except (NonFinite, Overshoot) as trouble:
             return Pair(oracle.x, descent.back_off(oracle, trouble).y)
-        y = descent.step(oracle, lower, lower.y)
-        state.step_size = descent.rate(oracle)
+        y = descent.step(oracle, lower, lower.y, state.noise.lower)
+        state.step_size = descent.rate(oracle, state.noise.lower)
         return Pair(oracle.x, y)

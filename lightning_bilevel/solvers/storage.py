@@ -79,7 +79,9 @@ class Unsaved:
 
 
 def class_path(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__qualname__}"
+    """For the library's own classes their public name, which stays when their file moves."""
+    exported = getattr(sys.modules["lightning_bilevel"], kind.__qualname__, None) is kind
+    return f"{'lightning_bilevel' if exported else kind.__module__}.{kind.__qualname__}"
 
 
 def describe(solver: Solver[Any] | Unsaved) -> dict[str, Any]:

@@ -19,6 +19,12 @@ class History:
         self._start: dict[str, Tensor] | None = None
         self._trained = False
 
+    @staticmethod
+    def of(module: Any) -> "History":
+        """The module's own, made at the first call."""
+        history: History = vars(module).setdefault("_history", History())
+        return history
+
     def before_training(self, module: Any) -> None:
         """Call before a fit, and before trained weights are loaded. Only the first call counts."""
         if not self._trained:

@@ -4,8 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 
 from lightning_bilevel.training.run import Run
+
+
+def run_of(trainer: Trainer) -> Run:
+    """The run of a Trainer that is fitting a bilevel module."""
+    optimizer: Any = trainer.optimizers[0]
+    run: Run = optimizer.run
+    return run
 
 
 def _only_closure(closure: Callable[[], Any] | None = None) -> Any:

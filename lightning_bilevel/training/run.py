@@ -13,24 +13,8 @@ from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.solvers import storage
-from lightning_bilevel.solvers.base import Solver
-
-FORMAT_VERSION = 1
-"""Of what the library adds to a checkpoint. A change of that needs a new number and a migration."""
-
-
-def check_format(saved: Mapping[str, Any]) -> None:
-    version = saved.get("format_version")
-    if version is None:
-        raise SetupError(
-            "The checkpoint holds the state of a plain optimiser, not of a bilevel solver. To start from "
-            "its weights, load them with `load_state_dict` and fit without `ckpt_path`."
-        )
-    if version > FORMAT_VERSION:
-        raise SetupError(
-            f"The checkpoint has format version {version}, but this release of lightning_bilevel reads "
-            f"versions up to {FORMAT_VERSION}. Upgrade lightning_bilevel."
-        )
+from lightning_bilevel.solvers.base import Diverged, Solver
+from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format, migrate
 
 
 class Run:
@@ -58,13 +42,21 @@ class Run:
         choice = self.problem.choice
         oracle = Oracle(self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision)
         try:
-            with oracle._session():
-                figures = oracle._commit(self.solver.step(oracle, state))
+            with oracle.session():
+                figures = oracle.commit(self.solver.step(oracle, state))
         except Overflow:
             self.problem.choice = choice
             return False
         except NonFinite as failure:
             raise self._explain(failure, clock) from None
+        except Diverged as failure:
+            self.problem.x.write(failure.point.x)
+            self.problem.y.write(failure.point.y)
+            raise DivergenceError(
+                f"{type(self.solver).__name__} diverged at step {clock}: {failure}. Check that the lower loss has a "
+                "minimum at every x, that the upper loss is bounded below, and the rates of any optimisers of your "
+                "own. The parameters are back at the last sound point."
+            ) from None
         state.steps += 1
         self.state = state
         # A step that backs off from a bad point leaves the last real figures standing.
@@ -105,7 +97,7 @@ class Run:
                 "`load_from_checkpoint(path, solver=...)` and fit without `ckpt_path`."
             )
         like = torch.empty(0, dtype=self.problem.y.dtype, device=self.problem.y.device)
-        storage.load_state(self.state, saved["solver_state"], like)
+        storage.load_state(self.state, migrate(saved["solver_state"], saved["format_version"]), like)
         self.problem.seed = saved["seed"]
         self.figures = dict(saved["figures"])
         if saved["product_choice"] and saved["hessian_product"] == self.problem.hessian_product:

@@ -9,8 +9,7 @@ from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 
 from lightning_bilevel import SetupError, SineProblem
 from tests.contract.two_processes import STEPS
-from tests.support import SOLVERS, Regression, callback, fit, python, regression_data, trainer
-from tests.test_linear import Weighted, labelled
+from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, python, regression_data, trainer
 
 pytestmark = pytest.mark.xdist_group("processes")
 
@@ -59,10 +58,10 @@ def test_the_ranks_switch_together_and_one_writes(results):
     assert [int(row["step"]) for row in rows] == result["switches"] != []
 
 
-def test_two_processes_share_one_metric(results):
+def test_two_processes_move_a_large_x_as_one_does(results):
     module = Weighted()
-    assert_like_one_process(agreed(results, "metric"), module, STEPS, labelled())
-    assert module.solver_state.descent.metric.known
+    assert_like_one_process(agreed(results, "large"), module, 3 * STEPS, labelled())
+    assert module.x.any()
 
 
 def test_label_cleaning_agrees_between_the_ranks_and_writes_one_csv(results):

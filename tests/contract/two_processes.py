@@ -9,8 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 from lightning_bilevel import BilevelError, SineProblem
-from tests.support import SOLVERS, Regression, callback, fit, regression_data
-from tests.test_linear import Weighted, labelled
+from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, regression_data
 from tests.test_reweighting import linear, noisy_blobs
 
 STEPS = 12
@@ -59,7 +58,7 @@ def main(strategy):
             savers = [saver] if stage == "unbroken" else []
             run(f"{name}-{stage}", module, STEPS, regression_data(4), *savers, strategy="ddp", **options)
     run("sine", SineProblem(seed=0).double(), 50, None, strategy="ddp", logger=CSVLogger("logs"))
-    run("metric", Weighted().double(), STEPS, labelled(200), strategy="ddp")
+    run("large", Weighted().double(), 3 * STEPS, labelled(200), strategy="ddp")
     cleaning = linear()
     run("cleaning", cleaning, 20, noisy_blobs()[0], strategy="ddp")
     torch.save(cleaning.accuracies, f"accuracies-{cleaning.global_rank}.pt")

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from tqdm import tqdm
 
 from lightning_bilevel.solvers.base import PhasedState
+from lightning_bilevel.training.optimizer import run_of
 
 FIGURES = ("bilevel/feasibility", "bilevel/upper_loss", "bilevel/lower_loss")
 _POINTS = 500
@@ -66,7 +67,7 @@ class Recorder(Callback):
         if switched:
             record.switch_steps.append(step)
         if switched or step % self._stride == 0 or record.steps == trainer.max_steps:
-            for name, value in pl_module._run.figures.items():
+            for name, value in run_of(trainer).figures.items():
                 record.curves.setdefault(f"bilevel/{name}", []).append([step, record.seconds, value])
             self._take_metrics(trainer)
 
@@ -75,7 +76,7 @@ class Recorder(Callback):
             self._take_metrics(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        for name, value in pl_module._run.figures.items():  # A callback may have stopped the run early.
+        for name, value in run_of(trainer).figures.items():  # A callback may have stopped the run early.
             curve = self.record.curves.setdefault(f"bilevel/{name}", [])
             if not curve or curve[-1][0] != self.record.steps - 1:
                 curve.append([self.record.steps - 1, self.record.seconds, value])

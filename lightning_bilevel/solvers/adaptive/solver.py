@@ -3,22 +3,26 @@
 from dataclasses import dataclass, field
 from typing import get_args
 
+import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.derivatives.problem import HessianProduct
 from lightning_bilevel.errors import check_choice
-from lightning_bilevel.solvers.adaptive.bfgs import DENSE_LIMIT
-from lightning_bilevel.solvers.adaptive.descent import Descent, Overshoot
-from lightning_bilevel.solvers.adaptive.gate import Gate
-from lightning_bilevel.solvers.adaptive.haven import Haven
-from lightning_bilevel.solvers.adaptive.metric import Metric
+from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
+from lightning_bilevel.solvers.adaptive.cold_start import ColdStart
+from lightning_bilevel.solvers.adaptive.descent import WARM_UP, Descent, Overshoot
+from lightning_bilevel.solvers.adaptive.divergence import DivergenceTest, Explosion
+from lightning_bilevel.solvers.adaptive.double_loop import DoubleLoop
+from lightning_bilevel.solvers.adaptive.exact_phase import ExactPhase, Leave
 from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
-from lightning_bilevel.solvers.adaptive.polish import Leave, Polish
+from lightning_bilevel.solvers.adaptive.regime import NoiseTest
 from lightning_bilevel.solvers.adaptive.restraint import Restraint
-from lightning_bilevel.solvers.adaptive.upper import UpperStep, measure_unit
-from lightning_bilevel.solvers.base import FRG, TMG, PhasedState, Solver
+from lightning_bilevel.solvers.adaptive.single_loop import SingleLoop
+from lightning_bilevel.solvers.adaptive.switching import FeasibilityTest
+from lightning_bilevel.solvers.adaptive.upper import Evidence, Move
+from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
+from lightning_bilevel.solvers.base import FRG, TMG, Diverged, PhasedState, Solver
 from lightning_bilevel.solvers.torch_optimizer import (
     LRSchedulerCallable,
     OptimizerCallable,
@@ -28,40 +32,44 @@ from lightning_bilevel.solvers.torch_optimizer import (
 
 _TOLERANCE = 0.01
 """The first tolerance, as a share of the largest ‖v‖."""
+_FEW = 50
+"""Up to this many entries x moves in rounds, each entry with a radius of its own."""
+_MAX_EXPLOSIONS = 5
+"""A run that explodes more often, each time with shorter steps, has diverged."""
 
 
 @dataclass(kw_only=True)
 class AdaptiveState(PhasedState):
     multiplier: Multiplier
+    upper: DoubleLoop | SingleLoop
     lower_optimizer: TorchOptimizer | None
     upper_optimizer: TorchOptimizer | None
     descent: Descent = field(default_factory=Descent)
-    upper: UpperStep = field(default_factory=UpperStep)
-    gate: Gate = field(default_factory=Gate)
-    polish: Polish = field(default_factory=Polish)
-    haven: Haven = field(default_factory=Haven)
-    polishing: bool = False
+    noise: NoiseTest = field(default_factory=NoiseTest)
+    feasibility: FeasibilityTest = field(default_factory=FeasibilityTest)
+    watchdog: Watchdog = field(default_factory=Watchdog)
+    divergence: DivergenceTest = field(default_factory=DivergenceTest)
     restraint: Restraint = field(default_factory=Restraint)
+    exact: ExactPhase = field(default_factory=ExactPhase)
 
 
 class AdaptiveTPHSD(Solver[AdaptiveState]):
     """The default solver: TPHSD's two phases, with a multiplier and step sizes that it finds itself.
 
-    It is this project's own method. It is measured, not proved. With d a subgradient of f, v = ∇_y g,
-    u = Jv and e = d + Jλ, a run starts in FRG::
+    It is this project's own method. It is measured, not proved. With d a subgradient of f, v = ∇_y g
+    and e = d + Jλ, a run starts in FRG::
 
         FRG:  y takes momentum steps on v, of about 1/‖H‖
-              λ takes the same on e_y + δλ
-              x takes Adam steps on e_x, which tends to the hypergradient
+              λ takes the same on e_y + δλ, so that e_x tends to the hypergradient
+              x waits until y has caught up. Up to 50 entries then take one step a round, and more take
+              Adam steps beside y's. When f has clearly risen, the run goes back and continues with shorter steps.
         TMG, once v is within the tolerance:
-              without noise, z takes quasi-Newton steps on e + ρu, and λ ← λ + ρv
+              without noise, z takes quasi-Newton steps on an augmented Lagrangian
               with noise, the steps of FRG go on and y also descends e_y
 
-    With x held back and no noise, y and λ take L-BFGS steps in both phases. If y is one linear layer,
-    the covariance of its inputs preconditions them.
-
-    TMG goes back to FRG, and `SwitchCallback` halves the tolerance, when feasibility is lost or the
-    curvature of g turns negative. Multiplying either loss by a constant changes no step.
+    TMG goes back to FRG, and `SwitchCallback` halves the tolerance, when feasibility is lost, f stops falling or
+    the curvature of g turns negative. Multiplying either loss by a constant changes no step. A run that explodes
+    ends in a `DivergenceError`, with the last sound parameters in the module.
 
     Args:
         lower_optimizer: Builds a torch optimiser from the lower parameters, to take y's steps instead.
@@ -101,155 +109,150 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
 
     def start(self, problem: Problem) -> AdaptiveState:
         lower, upper = self.lower_optimizer, self.upper_optimizer
+        few = problem.x.size <= _FEW and upper is None
         return AdaptiveState(
             phase=FRG,
             tolerance=0.0,
+            upper=DoubleLoop.start(problem.x.zeros()) if few else SingleLoop(ColdStart(allowed=not (lower or upper))),
             multiplier=Multiplier(problem.y.zeros()),
             lower_optimizer=None if lower is None else TorchOptimizer(problem, "lower", lower, self.lower_scheduler),
             upper_optimizer=None if upper is None else TorchOptimizer(problem, "upper", upper, self.upper_scheduler),
         )
 
     def step(self, oracle: Oracle, state: AdaptiveState) -> Pair:
-        if state.steps == 0:
+        if not state.watchdog.start:
             state.restraint.decide(oracle, self.hold_back)
-            if state.restraint.active and not (self.lower_optimizer or oracle._has_minibatches()):
-                state.descent.metric = Metric.measure(oracle)
-                state.descent.brisk = state.descent.metric.known
-        sound = state.multiplier.value if state.descent.opening else None  # `anticipate` moves it unchecked.
         try:
-            point = self._polish(oracle, state) if state.polishing else self._track(oracle, state)
+            state.noise.update(oracle, with_upper=True)
+            point = self._step_exactly(oracle, state) if state.exact.active else self._track(oracle, state)
         except (NonFinite, Overshoot) as trouble:
             point = state.descent.back_off(oracle, trouble)
-            state.multiplier.restart()
-            if sound is not None:
-                state.multiplier.value = sound
-            if state.haven.is_needed(state.descent) and state.phase == FRG:
-                point = self._return_to_haven(oracle, state)
+            state.multiplier.momentum.restart()
+            if isinstance(state.upper, DoubleLoop) and not torch.equal(point.x, oracle.x):
+                state.upper.retreat(oracle.x - point.x)
+        except Explosion as explosion:
+            point = self._recover(oracle, state, explosion)
         state.restoring_steps += state.phase == FRG
         return point
 
     def _track(self, oracle: Oracle, state: AdaptiveState) -> Pair:
-        """One step each of y, λ and x, at the cost of one Hessian product."""
-        descent, multiplier = state.descent, state.multiplier
-        hopeful = descent.brisk and descent.count == 1
-        descent.listen_for_noise(oracle, upper=True)
-        if hopeful and descent.noisy:  # The first step was too long for a noisy gradient.
-            assert descent.last_x is not None and descent.last_y is not None
-            state.descent, state.multiplier = Descent(noisy=True), Multiplier(0 * oracle.y)
-            return Pair(descent.last_x, descent.last_y)
-        if descent.count == 1 and state.restraint.active and not self.lower_optimizer:
-            descent.hasten()
-        warm = descent.warm
-        if warm and not (state.upper.unit or descent.metric.known):
-            state.upper.unit = 1.0 if state.upper_optimizer else measure_unit(oracle, descent.peak_slope)
-            state.upper.unit *= state.haven.caution
-            if self._is_exact(state):
-                state.haven.mark(oracle.origin, descent)
-
-        d = oracle.upper()
-        multiplier.anticipate(d.y, descent)
-        lower = oracle.lower(products=True)
-        pull = oracle.product(lower, multiplier.value) if warm else Pair(0 * d.x, 0 * d.y)
-        e = Pair(d.x + pull.x, d.y + pull.y)
-        residual = multiplier.residual(e.y, descent)
-        upper_loss, of_multiplier = d.value, multiplier.measure(d.y, pull.y, residual)
-        multiplier.learn(oracle, pull.y, descent)
-        del d, pull  # On a large model each vector that is alive counts.
-        f, g, feasibility, hyper_norm, *measured = descent.observe(
-            oracle,
-            lower,
-            upper_loss,
-            lower.value,
-            state.gate.feasibility(lower.y, state.steps, descent.noisy),
-            vector_norm(e.x),
-            *of_multiplier,
-            upper=upper_loss,
+        """A step of y. If the rule for x asks for a hypergradient, also one of λ, at the cost of a Hessian product."""
+        descent, noise = state.descent, state.noise
+        d = oracle.upper() if state.upper.wants_hypergradient or not descent.count else None
+        value, tracking = d.value if d else oracle.upper_value(), d is not None and descent.count >= WARM_UP
+        lower = oracle.lower(products=tracking or descent.wants_product)
+        pull = oracle.product(lower, state.multiplier.value) if tracking else None
+        mean_slope = state.feasibility.measure(lower.y, state.steps, noise.in_lower)
+        f, g, feasibility, size = descent.observe(
+            oracle, lower, noise.lower, value, lower.value, mean_slope, oracle.origin.norm()
         )
+        state.divergence.check(f, descent.slope, size)
         self._switch(oracle, state, feasibility)
-        if state.polishing:
-            state.polish = Polish()
-            state.polish.begin(oracle, multiplier.value, descent, state.upper.unit)
+        if state.exact.active:
             return oracle.origin
 
-        if descent.warm:
-            multiplier.step(residual, measured, descent, state.restraint.damping)
-        v = lower.y
-        if state.phase == TMG and multiplier.peak_gradient:
-            # e_y is the part of d_y that no λ cancels: f's say where g leaves y free. Until λ shows that there
-            # is such a part, the weight keeps the infeasibility that e_y causes within half the tolerance.
-            say = 0.2 * descent.peak_slope if multiplier.finds_freedom else state.tolerance / 2
-            v = v.add(e.y, alpha=say / multiplier.peak_gradient)
-        hyper = e.x
-        del e, residual
+        v, hypergradient = lower.y, None if d is None else d.x
+        if d and pull:
+            rate = descent.stable_rate(noise.lower) * descent.trust * noise.lower.multiplier_rate
+            norm, floor = descent.curvature.norm, state.restraint.damping
+            stretch = state.multiplier.step(oracle, d.y, pull.y, norm, rate, floor, noise.upper)
+            descent.curvature.at_least(noise.lower.proof * stretch)
+            hypergradient = d.x + pull.x
+            if state.phase == TMG and state.multiplier.peak_gradient:
+                # e_y is the part of d_y that no λ cancels: f's say where g leaves y free. It gets half the tolerance.
+                v = v.add(d.y + pull.y, alpha=state.tolerance / 2 / state.multiplier.peak_gradient / state.upper.duty)
+        del d, pull  # On a large model each vector that is alive counts.
+
+        kept, given = (
+            state.watchdog.point,
+            hypergradient if state.upper.wants_hypergradient and not state.upper_optimizer else None,
+        )
+        seen = Evidence(f, given, descent.slope, descent.peak_slope, noise.lower, noise.upper, descent.trust)
+        move = state.upper.step(oracle, seen, state.watchdog)
+        if state.watchdog.point and not kept:  # The start may be far from feasible, with an f that means nothing.
+            state.divergence.accept(f, descent.peak_slope, size)
+        if move.y is None and move.x is not oracle.x:
+            move = move._replace(x=state.restraint.confine(oracle, move.x, state.upper.unit))
         if state.lower_optimizer:
             state.step_size = state.lower_optimizer.rate
             y = descent.follow(oracle, state.lower_optimizer.step(oracle, v, g))
         else:
-            y = descent.step(oracle, lower, v)
-            state.step_size = descent.rate(oracle)
-        if state.upper_optimizer:
-            x = state.upper_optimizer.step(oracle, hyper, f)
-            return Pair(x if descent.trust == 1 else oracle.x.lerp(x, descent.trust), y)
-        if not warm:
-            return Pair(oracle.x, y)
-        if not state.upper.unit:  # With a metric a run may need so few steps that this measurement counts.
-            state.upper.unit = measure_unit(oracle, descent.peak_slope, lower.y)
-        return Pair(state.upper.step(oracle, hyper, hyper_norm, descent, state.restraint), y)
+            y, state.step_size = descent.step(oracle, lower, v, noise.lower), descent.rate(oracle, noise.lower)
+        if state.upper_optimizer and isinstance(state.upper, SingleLoop) and hypergradient is not None:
+            x = oracle.x.lerp(state.upper_optimizer.step(oracle, hypergradient, f), descent.trust * state.upper.caution)
+            move = move if move.jump else Move(x)
+        return self._land(state, move, y)
+
+    def _land(self, state: AdaptiveState, move: Move, y: Tensor) -> Pair:
+        if move.jump:
+            state.descent.expect_jump()
+            state.multiplier = Multiplier(torch.zeros_like(y))
+        if move.y is None:
+            return Pair(move.x, y)
+        state.descent.forget()
+        return Pair(move.x, move.y)
 
     def _switch(self, oracle: Oracle, state: AdaptiveState, feasibility: float) -> None:
-        descent, gate = state.descent, state.gate
+        test = state.feasibility
+        test.observe(state.descent.slope, state.steps)
         if not state.switches:
-            state.tolerance = _TOLERANCE * descent.peak_slope
-        noise = gate.noise(descent.slope, state.steps)
-        if state.phase == TMG:
-            if feasibility > 2 * state.tolerance + 3 * noise and state.steps >= gate.opens_at:
-                self._leave(oracle, state, "infeasible")
-            return
-        exact = self._is_exact(state)
-        if exact:
-            gate.watch(oracle, descent.slope, state.steps)
-        # On a large problem FRG is the faster phase, so it keeps x for as long as x moves.
-        ready = not exact or gate.settled or len(oracle.x) + len(oracle.y) <= DENSE_LIMIT
-        if ready and state.steps >= gate.opens_at and (feasibility <= state.tolerance or (exact and gate.stuck)):
-            state.switch(oracle.clock, "feasible" if feasibility <= state.tolerance else "stalled")
-            state.polishing = exact
+            state.tolerance = _TOLERANCE * state.descent.peak_slope
+        exact, feasible = self._is_exact(state), feasibility <= state.tolerance
+        # On a large problem the steps of FRG are the faster ones, and where TMG has failed they are the surer.
+        early = len(oracle.x) + len(oracle.y) <= DENSE_LIMIT
+        early &= all(switch["reason"] == "negative_curvature" for switch in state.switches[1::2])
+        ready = (early or state.upper.settled) and (feasible or test.stalled) if exact else feasible
+        if state.phase == FRG and ready and state.steps >= test.opens_at:
+            state.switch(oracle.clock, "feasible" if feasible else "stalled")
+        if state.phase == TMG and exact:
+            state.exact.begin(oracle, state.multiplier.value, state.descent.peak_slope)
+        elif state.phase == TMG and test.is_lost(feasibility, state.tolerance, state.steps):
+            self._leave(oracle, state, "infeasible")
 
-    def _polish(self, oracle: Oracle, state: AdaptiveState) -> Pair:
-        descent = state.descent
+    def _step_exactly(self, oracle: Oracle, state: AdaptiveState) -> Pair:
         try:
-            point = state.polish.step(oracle, descent, state.tolerance)
+            if state.noise.in_either:
+                raise Leave("stalled", oracle.origin)
+            point = state.exact.step(oracle)
+            state.divergence.check(*state.exact.figures)
         except Leave as leave:
             self._leave(oracle, state, leave.reason)
-            state.polish, state.polishing = Polish(), False
-            descent.forget()
-            state.multiplier.restart()
-            point = leave.point
-        descent.last_x, descent.last_y = oracle.origin
-        descent.failures = 0
+            point = self._land(state, Move(*leave.point, jump=True), oracle.y)
+        state.descent.vouch_for(oracle.origin)
         return point
 
     def _is_exact(self, state: AdaptiveState) -> bool:
         """Whether the problem is to be solved as it stands, to full precision, by the solver's own steps."""
-        return not (state.descent.noisy or state.restraint.active or self.lower_optimizer or self.upper_optimizer)
-
-    def _return_to_haven(self, oracle: Oracle, state: AdaptiveState) -> Pair:
-        state.descent = Descent(retreats=state.descent.retreats)
-        state.multiplier, state.upper, state.gate = Multiplier(0 * oracle.y), UpperStep(), Gate()
-        state.gate.close(state.steps, 0)
-        return state.haven.enter(oracle.origin)
+        return not (state.noise.in_either or state.restraint.active or self.lower_optimizer or self.upper_optimizer)
 
     def _leave(self, oracle: Oracle, state: AdaptiveState, reason: str) -> None:
         state.switch(oracle.clock, reason)
         state.tolerance = state.tolerance or _TOLERANCE * state.descent.peak_slope
-        state.gate.close(state.steps, len(state.switches) // 2)
+        state.feasibility.close(state.steps, len(state.switches) // 2)
+        if state.exact.active:
+            state.exact = ExactPhase()
+            state.upper.forget()
+
+    def _recover(self, oracle: Oracle, state: AdaptiveState, explosion: Explosion) -> Pair:
+        """Go back with shorter steps of x, unless y has exploded by itself."""
+        back = state.watchdog.go_back()
+        sound = self._land(state, back, oracle.y)
+        state.divergence.explosions += 1
+        if state.divergence.explosions > _MAX_EXPLOSIONS or torch.equal(sound.x, oracle.x):
+            raise Diverged(str(explosion), Pair(*state.watchdog.better_point))
+        state.upper.retreat(oracle.x - sound.x)
+        state.descent, state.feasibility.mean_v = Descent(retreats=state.descent.retreats), None
+        if state.phase == TMG:
+            self._leave(oracle, state, "infeasible")
+        return sound
 
     def multiplier(self, state: AdaptiveState) -> Tensor | None:
-        return state.polish.lagrangian.multiplier if state.polishing else state.multiplier.value
+        return state.exact.lagrangian.multiplier if state.exact.active else state.multiplier.value
 
     def advice(self, state: AdaptiveState) -> list[str]:
         notes = []
-        if state.upper.count == 0 and not (state.upper_optimizer or state.switches):
-            notes.append("x has not moved: the run was too short, or neither loss gives x a gradient here.")
+        if state.watchdog.returns:
+            notes.append(f"f rose {state.watchdog.returns} time(s), and the run went back to a better x each time.")
         if state.restraint.active:
             notes.append(
                 "x is large for the upper data, so it was held back from fitting them exactly and will not "

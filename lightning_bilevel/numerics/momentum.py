@@ -1,16 +1,14 @@
-"""Nesterov's momentum, for y and for the multiplier."""
+"""Nesterov's momentum."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
-NOISY_MOMENTUM = 0.9
-
 
 @dataclass
-class Momentum:
-    """Under noise the momentum is fixed. Without, it builds up and restarts whenever it leads uphill,
-    which finds the right amount for any conditioning (O'Donoghue and Candès, 2015)."""
+class Nesterov:
+    """The weight builds up as k/(k + 3). Restarting whenever the velocity leads uphill finds the right amount for
+    any conditioning (O'Donoghue and Candès, 2015)."""
 
     velocity: Tensor | None = None
     age: int = 0
@@ -22,9 +20,9 @@ class Momentum:
     def restart(self) -> None:
         self.velocity, self.age = None, 0
 
-    def move(self, gradient: Tensor, rate: float, noisy: bool) -> Tensor:
-        """The displacement for this step. It and the new velocity are fresh tensors."""
-        weight = min(self.age / (self.age + 3), NOISY_MOMENTUM if noisy else 0.995)
+    def move(self, gradient: Tensor, rate: float, most: float) -> Tensor:
+        """The displacement for this step, with a weight of at most `most`. It and the velocity are fresh tensors."""
+        weight = min(self.age / (self.age + 3), most)
         push = gradient * -rate
         self.velocity = push.clone() if self.velocity is None else push.add(self.velocity, alpha=weight)
         self.age += 1

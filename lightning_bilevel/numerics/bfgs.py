@@ -1,6 +1,5 @@
 """Quasi-Newton directions, from a memory that is bounded whatever the number of steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -8,6 +7,8 @@ from torch import Tensor
 
 DENSE_LIMIT = 600
 """Up to this many unknowns the inverse Hessian is a matrix, which copes far better with kinks."""
+_PAIRS, _LEAST_PAIRS, _ENTRIES = 20, 3, 2**22
+"""L-BFGS keeps so many pairs, and fewer where their moves would hold more than so many numbers."""
 
 
 @dataclass
@@ -24,11 +25,7 @@ class InverseHessian:
     def empty(self) -> bool:
         return self.matrix is None and not self.moves
 
-    def clear(self) -> None:
-        self.matrix, self.moves, self.changes, self.weights = None, [], [], []
-
-    def times(self, gradient: Tensor, guess: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-        """`guess` applies the inverse that the pairs of L-BFGS correct, in the place of `scale`."""
+    def times(self, gradient: Tensor) -> Tensor:
         if self.matrix is not None:
             return self.matrix @ gradient
         result, shares = gradient.clone(), []
@@ -36,27 +33,22 @@ class InverseHessian:
         for move, change, weight in reversed(pairs):
             shares.append(weight * (move @ result))
             result.addcmul_(change, shares[-1], value=-1)
-        result = guess(result) if guess else result.mul_(self.scale)
+        result.mul_(self.scale)
         for (move, change, weight), share in zip(pairs, reversed(shares), strict=True):
             result.addcmul_(move, share - weight * (change @ result))
         return result
 
     def update(self, move: Tensor, change: Tensor, inner: float, change_norm: float) -> None:
         """Learn that the gradient changed by `change` over `move`, where `inner` = ⟨move, change⟩ > 0."""
-        if len(move) > DENSE_LIMIT:
-            self.remember(move, change, inner, change_norm, 20)
-            return
         self.scale = inner / change_norm / change_norm
+        if len(move) > DENSE_LIMIT:
+            keep = min(max(_ENTRIES // len(move), _LEAST_PAIRS), _PAIRS) - 1
+            self.moves, self.changes = [*self.moves[-keep:], move], [*self.changes[-keep:], change]
+            self.weights = [*self.weights[-keep:], 1 / inner]
+            return
         matrix = self.matrix
         if matrix is None:
             matrix = self.scale * torch.eye(len(move), dtype=move.dtype, device=move.device)
         image = matrix @ change
         half = torch.outer(move / inner, (1 + change @ image / inner) / 2 * move - image)
         self.matrix = matrix + half + half.T
-
-    def remember(self, move: Tensor, change: Tensor, inner: float, change_norm: float, pairs: int) -> None:
-        """The update of L-BFGS, which keeps up to so many pairs, and fewer of long vectors."""
-        self.scale = inner / change_norm / change_norm
-        keep = min(max(2**22 // len(move), 3), pairs) - 1
-        self.moves, self.changes = [*self.moves[-keep:], move], [*self.changes[-keep:], change]
-        self.weights = [*self.weights[-keep:], 1 / inner]

@@ -1,0 +1,160 @@
+"""The losses and their first derivatives during one step, averaged over micro-batches and processes."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.finite import FiniteChecks
+from lightning_bilevel.derivatives.passes import Gradients, Passes
+
+
+class UpperGradient(NamedTuple):
+    """The upper loss f, and its subgradient d for x and for y."""
+
+    value: Tensor
+    x: Tensor
+    y: Tensor
+
+
+@dataclass
+class Preparation:
+    """What a lower gradient keeps for the Hessian products at its point."""
+
+    exact: bool
+    base: list[Tensor] | None
+    """The full-precision gradient that a finite difference starts from."""
+    lasting: bool = False
+    """Whether the graph outlives a product."""
+
+
+@dataclass
+class LowerGradient:
+    """The lower loss g and its gradient at one point. `Oracle.product` differentiates it again."""
+
+    point: Pair
+    value: Tensor
+    y: Tensor
+    """v = ∇_y g, clipped if the module asks for that."""
+    feasibility: Tensor
+    """‖v‖ before clipping."""
+    _x: Tensor | None = field(repr=False)
+    preparation: Preparation = field(repr=False)
+
+    @property
+    def x(self) -> Tensor:
+        """∇_x g."""
+        if self._x is None:
+            raise AttributeError("Pass `wrt_x=True` to `Oracle.lower` for the gradient in x.")
+        return self._x
+
+
+class Graph(NamedTuple):
+    """A gradient that can be differentiated again."""
+
+    of: LowerGradient
+    gradients: Gradients
+    with_x: bool
+
+
+class Differentiator:
+    """Runs the passes, queues what they give for a check, and notes the figures at the step's origin.
+
+    Attributes:
+        graph: The one graph that may be alive. Any further pass drops it.
+        at_origin: `upper_loss`, `lower_loss` and `feasibility`, as far as they have been computed.
+    """
+
+    def __init__(self, passes: Passes) -> None:
+        self.passes = passes
+        self.problem = passes.problem
+        self.like = passes.origin.y
+        self.checks = FiniteChecks()
+        self.graph: Graph | None = None
+        self.at_origin: dict[str, Tensor] = {}
+
+    def upper_value(self, point: Pair) -> Tensor:
+        (value,) = self.mean("upper", point, lambda loss: [self._value(loss)], [None])
+        self._note("upper", point, value)
+        return value
+
+    def upper(self, point: Pair) -> UpperGradient:
+        value, x, y = self.gradient("upper", point, wrt_x=True)
+        if self.problem.clip is None:
+            self._note("upper", point, value, x, y)
+            return UpperGradient(value, x, y)
+        norm = Pair(x, y).norm()
+        self._note("upper", point, value, norm)
+        return UpperGradient(value, self._clipped(x, norm), self._clipped(y, norm))
+
+    def lower(self, point: Pair, wrt_x: bool, products: bool, exact: bool) -> LowerGradient:
+        differencing = products and not exact
+        keep_graph = exact and len(self.passes.parts["lower"]) == 1
+        kept: list[Gradients] | None = [] if keep_graph else None
+        with_x = wrt_x or differencing
+        value, *raw = self.gradient("lower", point, with_x, autocast=not differencing, keep=kept)
+        v = raw[-1]
+        if self.problem.tilt is not None:
+            value, v = value + self.problem.tilt @ point.y, v + self.problem.tilt
+        norm = vector_norm(v)
+        self._note("lower", point, value, norm)
+        x = None
+        if wrt_x:
+            self.checks.add("the gradient of `lower_loss`", raw[0])
+            x = self._clipped(raw[0], norm)
+        preparation = Preparation(exact, raw if differencing else None)
+        lower = LowerGradient(point, value, self._clipped(v, norm), norm, x, preparation)
+        if kept:
+            self.graph = Graph(lower, kept[0], with_x)
+        return lower
+
+    def gradient(
+        self, level: Level, point: Pair, wrt_x: bool, *, autocast: bool = True, keep: list[Gradients] | None = None
+    ) -> list[Tensor]:
+        """The loss, its gradient in x if asked for, and that in y. `keep` receives them with their graph."""
+        passes = self.passes
+
+        def derive(loss: Tensor) -> list[Tensor]:
+            gradients = passes.differentiate(level, loss, wrt_x, create_graph=keep is not None)
+            if keep is not None:
+                keep.append(gradients)
+            return [self._value(loss), *passes.flatten(gradients, wrt_x)]
+
+        with nullcontext() if keep is None else passes.twice_differentiable():
+            return self.mean(level, point, derive, [None, *self.sizes(wrt_x)], autocast)
+
+    def mean(
+        self,
+        level: Level,
+        point: Pair,
+        derive: Callable[[Tensor], list[Tensor]],
+        sizes: Sequence[int | None],
+        autocast: bool = True,
+    ) -> list[Tensor]:
+        self.graph = None  # It would hold memory, and a shift would invalidate it.
+        total = self.passes.total
+        return self.problem.ranks.mean(lambda: total(level, point, derive, autocast=autocast), sizes, self.like)
+
+    def sizes(self, wrt_x: bool) -> list[int]:
+        return [self.problem.x.size, self.problem.y.size] if wrt_x else [self.problem.y.size]
+
+    def _value(self, loss: Tensor) -> Tensor:
+        # A loss that is itself a parameter, or a view of one, would change with the next shift.
+        return loss.detach().to(self.like.dtype, copy=True)
+
+    def _clipped(self, vector: Tensor, norm: Tensor) -> Tensor:
+        clip = self.problem.clip
+        return vector if clip is None else vector * (clip / norm).clamp_max(1.0)
+
+    def _note(self, level: Level, point: Pair, value: Tensor, *gradient: Tensor) -> None:
+        """Have the next `read` check a loss and its gradient. For the lower loss, `gradient` is ‖v‖."""
+        self.checks.add(f"`{level}_loss`", value)
+        self.checks.add(f"the gradient of `{level}_loss`", *gradient)
+        if self.passes.is_origin(point):
+            self.at_origin.setdefault(f"{level}_loss", value)
+            if level == "lower":
+                self.at_origin.setdefault("feasibility", *gradient)

@@ -1,0 +1,43 @@
+"""Adam's direction (Kingma and Ba, 2015), for gradients of any scale."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_RANGE = 1e6
+"""Gradients are kept within this factor of 1, so that their squares stay in range."""
+_EPSILON = 1e-6
+"""Adam's ε, as a share of the mean root square."""
+
+
+@dataclass
+class Adam:
+    """The moments are plain means until they have seen 1/(1 - β) gradients, in the place of bias correction."""
+
+    count: int = 0
+    scale: float = 0.0
+    mean: Tensor | None = None
+    square: Tensor | None = None
+
+    def direction(self, gradient: Tensor, size: float, betas: tuple[float, float]) -> Tensor:
+        """A fresh vector with entries of about ±1, given the gradient and its norm."""
+        if self.mean is None or self.square is None:
+            if size == 0:
+                return torch.zeros_like(gradient)
+            self.mean = self.square = torch.zeros_like(gradient)
+            self.scale = size
+        if size > _RANGE * self.scale:
+            shrink, self.scale = self.scale / size, size
+            self.mean, self.square = self.mean * shrink, self.square * shrink**2
+        gradient = gradient / self.scale
+        self.count += 1
+        self.mean = self.mean.lerp(gradient, max(1 - betas[0], 1 / self.count))
+        self.square = self.square.lerp(gradient.square_(), max(1 - betas[1], 1 / self.count))
+        spread = torch.sqrt(self.square, out=gradient)
+        return torch.div(self.mean, spread.add_(spread.mean() * _EPSILON + _EPSILON**3), out=spread)
+
+    def promise(self, direction: Tensor) -> Tensor:
+        """How far the loss should fall over a step of minus `direction`."""
+        assert self.mean is not None
+        return direction @ self.mean * self.scale

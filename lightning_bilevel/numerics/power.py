@@ -1,0 +1,51 @@
+"""The power iteration, for a symmetric matrix that drifts and may be seen through noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+_LEAST_ALIGNMENT = 0.05
+"""Bounds `spread` where the mean matrix is all but zero along the vector."""
+
+
+@dataclass
+class PowerIteration:
+    """Follows the norm of a matrix H, at one product a round."""
+
+    vector: Tensor | None = None
+    """The estimate p of the top eigenvector."""
+    norm: float = 0.0
+    along: float = 0.0
+    """The running mean of |⟨p, Hp⟩|."""
+    across: float = 0.0
+    """The running mean of the square of what is left of Hp, over the square of `norm`."""
+
+    @property
+    def spread(self) -> float:
+        """The variance of H between rounds over its mean, which bounds a stable stochastic step as `norm` does."""
+        return self.across * self.norm / max(self.along / self.norm, _LEAST_ALIGNMENT) if self.norm else 0.0
+
+    def update(self, times: Callable[[Tensor], Tensor], fresh: float, inertia: float) -> float:
+        """One round. It returns ‖Hp‖, of which the estimates take the share `fresh`. p keeps `inertia` of itself."""
+        assert self.vector is not None
+        vector = unit(self.vector)
+        image = times(vector)
+        norm, along = torch.stack([vector_norm(image), image @ vector]).tolist()
+        self.vector = unit(image).mul_(-1 if along < 0 else 1).add_(vector, alpha=inertia)
+        self.norm += fresh * (norm - self.norm)
+        if self.norm > 0:
+            self.along += fresh * (abs(along) - self.along)
+            self.across += fresh * (max((norm / self.norm) ** 2 - (along / self.norm) ** 2, 0.0) - self.across)
+        return float(norm)
+
+    def at_least(self, norm: float) -> None:
+        """Take in a lower bound that was found elsewhere."""
+        self.norm = max(self.norm, norm)
+
+
+def unit(vector: Tensor) -> Tensor:
+    """A fresh vector of length one, or zero for zero."""
+    return vector.div(vector_norm(vector)).nan_to_num_(0.0, 0.0, 0.0)

@@ -1,0 +1,78 @@
+"""The format of what the library adds to a checkpoint, and the migrations from earlier formats."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning_bilevel.errors import SetupError
+
+FORMAT_VERSION = 2
+"""A change of a solver's state, or of anything else that is saved, needs a new number and a migration."""
+
+Saved = Mapping[str, Any]
+
+
+def check_format(saved: Saved) -> None:
+    version = saved.get("format_version")
+    if version is None:
+        raise SetupError(
+            "The checkpoint holds the state of a plain optimiser, not of a bilevel solver. To start from "
+            "its weights, load them with `load_state_dict` and fit without `ckpt_path`."
+        )
+    if version > FORMAT_VERSION:
+        raise SetupError(
+            f"The checkpoint has format version {version}, but this release of lightning_bilevel reads "
+            f"versions up to {FORMAT_VERSION}. Upgrade lightning_bilevel."
+        )
+
+
+def migrate(state: Saved, version: int) -> Saved:
+    """A solver's state in today's format. What it leaves out keeps its starting value, and is estimated again.
+
+    The states are known by their fields, so that a user's subclass of a solver is migrated too.
+    """
+    if version == 1 and isinstance(old := state.get("descent"), Mapping) and "daring" in old:
+        noise = {"in_lower": old["noisy"], "in_either": old["noisy"]}
+        state = {**state, "descent": _descent_1(old), "noise": noise}
+        if "haven" in state:
+            state = _adaptive_1(state)
+    return state
+
+
+def _descent_1(old: Saved) -> Saved:
+    kept = (
+        "count",
+        "momentum",
+        "slope",
+        "recent_slope",
+        "peak_slope",
+        "radius",
+        "stride",
+        "trust",
+        "failures",
+        "retreats",
+    )
+    power = {"vector": "probe", "norm": "curvature", "along": "along_probe", "across": "across_probe"}
+    return {
+        **{name: old[name] for name in kept},
+        "curvature": {new: old[name] for new, name in power.items()},
+        "next_measurement": old["count"],
+        "range_test": old["daring"],
+        "last": [] if old["last_x"] is None else [old["last_x"], old["last_y"]],
+    }
+
+
+def _adaptive_1(old: Saved) -> Saved:
+    state = {name: item for name, item in old.items() if name not in ("upper", "gate", "polish", "polishing", "haven")}
+    multiplier = {
+        name: old["multiplier"][name] for name in ("value", "momentum", "damping", "curvature", "peak_gradient")
+    }
+    if old["polishing"]:  # Both momenta date from before that stay in TMG.
+        multiplier.update(value=old["polish"]["lagrangian"]["multiplier"], momentum={})
+        state["descent"] = {**old["descent"], "momentum": {}, "stride": None}
+    return {
+        **state,
+        "multiplier": multiplier,
+        "feasibility": {name: old["gate"][name] for name in ("mean_v", "square_slope", "opens_at")},
+        "restraint": {"crowding": old["restraint"]["crowding"], "centre": old["upper"]["start"]},
+        "watchdog": {"saw_start": False},
+    }

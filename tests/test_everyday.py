@@ -1,0 +1,45 @@
+"""A quick part of `benchmarks/everyday`: the required figures, from every start."""
+
+import pytest
+
+from benchmarks.everyday import classic, further
+from benchmarks.everyday.parts import Variant
+from benchmarks.everyday.scoring import results
+
+FULL, MINIBATCHES = Variant(seed=1), Variant(seed=1, minibatches=True)
+
+
+def runs(make, variant, **changes):
+    def changed(variant):
+        job = make(variant)
+        vars(job).update(changes)
+        return job
+
+    return list(results(changed, variant))
+
+
+@pytest.mark.parametrize(
+    ("make", "variant", "changes"),
+    [
+        (classic.decay_perceptron, FULL, {"grid": [6e-3]}),
+        (classic.decay_perceptron, MINIBATCHES._replace(smooth=True), {"grid": [6e-3]}),
+        (further.decay_for_each_layer, FULL, {"grid": [8e-3], "starts": [0.2]}),
+        (classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}),
+        (classic.implicit_maml, FULL, {"steps": 400}),
+    ],
+    ids=["decay", "decay on minibatches", "a dead network", "lasso", "implicit MAML"],
+)
+def test_no_harm_and_half_of_the_way(make, variant, changes):
+    for run in runs(make, variant, **changes):
+        assert run.harm <= 1.1, run
+        assert run.shortfall <= 0.05, run
+
+
+def test_distilled_images_beat_the_class_means_in_a_refit():
+    (run,) = runs(classic.distillation_perceptron, Variant())
+    assert run.refit.accuracy > run.reference.accuracy
+
+
+def test_meta_weight_net_on_minibatches():
+    (run,) = runs(classic.meta_weight_net, MINIBATCHES)
+    assert run.beside.accuracy >= 0.9

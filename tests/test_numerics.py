@@ -1,0 +1,114 @@
+"""Each textbook part alone, against torch, SciPy or a closed form."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import LbfgsInvHessProduct
+
+from lightning_bilevel.numerics.adam import Adam
+from lightning_bilevel.numerics.bfgs import DENSE_LIMIT, InverseHessian
+from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.numerics.line_search import weak_wolfe
+from lightning_bilevel.numerics.momentum import Nesterov
+from lightning_bilevel.numerics.power import PowerIteration
+from lightning_bilevel.numerics.rprop import Rprop
+from lightning_bilevel.numerics.statistics import Mean
+
+
+def matrix(*values):
+    basis = torch.linalg.qr(torch.randn(len(values), len(values), dtype=torch.float64)).Q
+    return basis * torch.tensor(values, dtype=torch.float64) @ basis.T
+
+
+def test_nesterov_with_its_full_weight_is_torchs():
+    h, ours, momentum = matrix(1, 0.3, 0.01), torch.ones(3, dtype=torch.float64), Nesterov(age=1000)
+    theirs = ours.clone()
+    optimizer = torch.optim.SGD([theirs], 0.5, momentum=0.9, nesterov=True)
+    for _ in range(20):
+        ours = ours + momentum.move(h @ ours, 0.5, 0.9)
+        theirs.grad = h @ theirs
+        optimizer.step()
+    torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-15, 1e15])
+def test_adam_is_torchs_once_the_start_is_forgotten(scale):
+    adam, theirs = Adam(), torch.zeros(5)
+    optimizer = torch.optim.Adam([theirs], 1.0, betas=(0.5, 0.9), eps=0)
+    for gradient in torch.randn(200, 5):
+        direction = adam.direction(scale * gradient, scale * gradient.norm().item(), (0.5, 0.9))
+        theirs.zero_().grad = gradient
+        optimizer.step()
+    torch.testing.assert_close(direction, -theirs, rtol=1e-3, atol=0)
+    promised = direction @ optimizer.state[theirs]["exp_avg"]
+    torch.testing.assert_close(adam.promise(direction) / scale, promised, rtol=1e-3, atol=0)
+
+
+def test_the_power_iteration_finds_a_negative_top_eigenvalue():
+    h, power = matrix(-5, 2, 1, 0), PowerIteration(torch.ones(4, dtype=torch.float64))
+    for _ in range(30):
+        power.update(h.mv, fresh=1.0, inertia=0.01)
+    assert (power.norm, power.spread) == pytest.approx((5, 0), abs=1e-6)
+
+
+def test_conjugate_gradients_solve_a_system_and_leave_a_null_space_alone():
+    h = matrix(4, 2, 1, 0.1, 0)
+    target = h @ torch.randn(5, dtype=torch.float64)
+    torch.testing.assert_close(conjugate_gradients(h.mv, target, 10, 1e-10), torch.linalg.pinv(h) @ target)
+
+
+def test_conjugate_gradients_stop_at_negative_curvature():
+    assert not conjugate_gradients(torch.neg, torch.ones(3), 10, 1e-6).any()
+
+
+@pytest.mark.parametrize("size", [6, DENSE_LIMIT + 1])
+def test_bfgs_is_scipys(size):
+    inverse, moves = InverseHessian(), torch.randn(4, size, dtype=torch.float64)
+    changes, gradient = moves * (1 + torch.rand(size)), torch.randn(size, dtype=torch.float64)
+    scales = []
+    for move, change in zip(moves, changes, strict=True):
+        inverse.update(move, change, float(move @ change), float(change.norm()))
+        scales.append(inverse.scale)
+    scale = scales[0 if size <= DENSE_LIMIT else -1]  # SciPy starts from the identity.
+    expected = scale * LbfgsInvHessProduct(moves.numpy(), scale * changes.numpy()).matvec(gradient.numpy())
+    np.testing.assert_allclose(inverse.times(gradient), expected)
+
+
+@pytest.mark.parametrize("bottom", [1e-4, 0.3, 50.0])
+def test_the_line_search_passes_a_kink_and_still_goes_down(bottom):
+    def trial(length):
+        return abs(length - bottom) - bottom, math.copysign(1, length - bottom), length
+
+    assert bottom <= weak_wolfe(trial, -1.0, 1e-12, 1e3, 0.0) < 2 * bottom
+
+
+def test_the_line_search_keeps_out_of_what_is_ruled_out_and_says_when_nothing_is_left():
+    assert 0.09 < weak_wolfe(lambda t: None if t > 0.1 else (-t, -1.0, t), -1.0, 1e-12, 1e3, 0.0) <= 0.1
+    assert weak_wolfe(lambda t: (t, 1.0, t), -1.0, 1e-6, 1e3, 0.0) is None
+
+
+def test_rprop_takes_the_secant_at_a_turn_and_expands_only_when_told():
+    rprop, move = Rprop(torch.tensor([1.0, 0.5, 1.0, 1.0])), torch.ones(4)
+    now = torch.tensor([1.0, -1, -1, -1])
+    lengths = rprop.lengths(move, torch.full((4,), -3.0), now, now > 0, torch.tensor([False, False, False, True]))
+    assert lengths.tolist() == pytest.approx([0.25, 0.6, 1.0, 1.5])
+    rprop.reject(torch.tensor([0.5, 0.3, 0.0, 9.0]))
+    assert rprop.radii.tolist() == pytest.approx([0.25, 0.15, 0.125, 0.75])
+
+
+def mean_of(numbers):
+    mean = Mean()
+    for number in numbers:
+        mean.add(float(number))
+    return mean
+
+
+def test_a_means_error_is_that_of_its_noise_and_ignores_a_trend():
+    noise = torch.randn(2500)
+    mean = mean_of(noise + torch.linspace(0, 30, 2500))
+    assert mean.value == pytest.approx(15 + noise.mean().item(), abs=1e-4)
+    assert mean.error == pytest.approx(1 / 50, rel=0.05)
+    assert mean_of(noise + 0.1).exceeds(mean_of(noise))
+    assert not mean_of(noise + 0.03).exceeds(mean_of(noise))
