@@ -52,7 +52,7 @@ def decay_convolutions(variant: Variant) -> Job:
 
     rows = torch.randperm(9000, generator=torch.Generator().manual_seed(variant.seed))[:6000]
     splits = cut([column[rows] for column in _cifar10(variant.cifar10)], 3000, 1000)
-    return supervised(build, splits, variant, starts=(1e-5, 0.3), grid=(1e-2, 2e-2, 4e-2), steps=1500)
+    return supervised(build, splits, variant, starts=(1e-5, 0.3), grid=(2e-2, 3.5e-2), steps=1500)
 
 
 def input_noise(variant: Variant) -> Job:
@@ -64,7 +64,7 @@ def input_noise(variant: Variant) -> Job:
         return Learner(perceptron(variant, 64, 32, 10), math.log(level), lower)
 
     splits = digits(variant.seed, 300, 500, 0.2)
-    return supervised(build, splits, variant, starts=(0.05, 2.0), grid=(0.2, 0.3, 0.4, 0.55))
+    return supervised(build, splits, variant, starts=(0.05, 1.0), grid=(0.2, 0.3, 0.4, 0.55))
 
 
 def lasso(variant: Variant) -> Job:

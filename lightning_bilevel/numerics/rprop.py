@@ -16,6 +16,7 @@ class Rprop:
     caller's word. And an entry whose sign has turned goes to where the secant puts its zero."""
 
     radii: Tensor
+    before_rejection: Tensor | None = None
 
     def lengths(self, move: Tensor, before: Tensor, now: Tensor, turned: Tensor, expand: Tensor) -> Tensor:
         """How far each entry may go next, given the last move and the gradients at its two ends."""
@@ -26,4 +27,9 @@ class Rprop:
 
     def reject(self, move: Tensor) -> None:
         """Make the next steps shorter than a move that failed, also where that was well inside the radius."""
+        self.before_rejection = self.radii
         self.radii = _SHRINK * self.radii.minimum(move.abs().maximum(_SHRINK**2 * self.radii))
+
+    def pardon(self) -> None:
+        """Undo the last `reject`."""
+        self.radii = self.radii if self.before_rejection is None else self.before_rejection

@@ -1,5 +1,6 @@
 """The rule for a small x: it stands still while y catches up, and then takes one step that f must bear out."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -54,7 +55,9 @@ class DoubleLoop:
     kept_gradient: Tensor | None = None
     """That at the watchdog's point, while a step from there awaits its verdict."""
     drift: float = 0.0
-    """How much f was already rising at that point, in each window."""
+    """How much f rose in each window when x last stood still, or all but still."""
+    refused: float = math.inf
+    """f after the step that was just taken back."""
     settled: bool = False
 
     duty = 1 / (1 + _WAIT)
@@ -80,13 +83,17 @@ class DoubleLoop:
             return Move(oracle.x)
         if len(levels) >= _WAIT:  # The last two windows as one.
             level = Mean(2 * level.count, (levels[-2] + levels[-1]) / 2, level.latest, 2 * level.squares)
-        before, lengths, expected = self.kept_gradient, self.rprop.radii, self.drift * len(levels)
+        before, lengths = self.kept_gradient, self.rprop.radii
         self.forget()
-        if before is not None:
-            if (verdict := self._judge(oracle, seen, watchdog, level, expected, before, gradient)) is None:
-                return self._take_back(oracle, watchdog, level)
+        if before is None:
+            self.drift = (levels[-1] - min(levels)) / max(len(levels) - 1, 1)
+            if level.value >= self.refused:  # f has risen as far without the step.
+                self.rprop.pardon()
+            lengths, self.refused = self.rprop.radii, math.inf
+        elif (verdict := self._judge(oracle, seen, watchdog, level, len(levels), before, gradient)) is None:
+            return self._take_back(oracle, watchdog, level)
+        else:
             lengths = verdict
-        self.drift = max(level.value - (min(levels) if before is None else watchdog.level.value), 0.0) / len(levels)
         if leap := self.probe.review(oracle, watchdog, level, seen.peak_slope):
             return leap
         self.units.refresh(oracle, oracle.origin, seen.peak_slope)
@@ -116,15 +123,19 @@ class DoubleLoop:
         return len(self.levels) >= _FIRST_WAIT or calm
 
     def _judge(
-        self, oracle: Oracle, seen: Evidence, watchdog: Watchdog, level: Mean, drift: float, before: Tensor, now: Tensor
+        self, oracle: Oracle, seen: Evidence, watchdog: Watchdog, level: Mean, windows: int, before: Tensor, now: Tensor
     ) -> Tensor | None:
         """How far each entry may go next, in its units, or None if the last step is to blame for a rise of f."""
         move, rise = oracle.x - watchdog.point[0], level.value - watchdog.level.value
         promised, onward, effect = oracle.read(before @ move, now @ move, self.units.strengths @ move.abs())
         slight, holds = _SLIGHT * _WORTHWHILE * watchdog.scale, onward < _HOLDS * promised
         faint = effect < FAINT * seen.peak_slope and max(abs(promised), abs(onward)) < slight
-        if level.exceeds(watchdog.level, slight + drift * holds, errors=1.0) and not faint:
+        allowed = (
+            0.0 if seen.slope < _CONVERGED * seen.peak_slope else math.inf if faint else self.drift * windows * holds
+        )
+        if level.exceeds(watchdog.level, allowed, errors=1.0):
             return None
+        self.drift = max(rise, 0.0) / windows if faint else self.drift / 2
         borne_out = holds and promised / _HOLDS**2 < rise < _HOLDS * promised and watchdog.level.exceeds(level)
         # On a plateau a turn of the sign is y's own doing, and says nothing of the step's length.
         turned = (now.sign() * before.sign() < 0) & ((self.units.growth * now >= 0) | (not faint))
@@ -134,7 +145,7 @@ class DoubleLoop:
     def _take_back(self, oracle: Oracle, watchdog: Watchdog, level: Mean) -> Move:
         """y goes back too only after a large rise, since it would lose a round of training."""
         self.retreat(oracle.x - watchdog.point[0])
-        back = watchdog.go_back()
+        back, self.refused = watchdog.go_back(), level.value
         return back if level.exceeds(watchdog.level, _WORTHWHILE * watchdog.scale) else back._replace(y=None)
 
     def _next_step(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import Oracle, Pair
-from lightning_bilevel.solvers.adaptive.lagrangian import ROUNDINGS, Lagrangian
+from lightning_bilevel.solvers.adaptive.lagrangian import Lagrangian
 from lightning_bilevel.solvers.adaptive.restoration import jacobian_norm, restore
 
 _SLACK = 0.1
@@ -20,8 +20,12 @@ _SETBACK = 0.01
 """The restored f may rise by this share of its size and of its fall in this stay."""
 _SETBACKS, _TIGHTENING = 3, 30.0
 """After a setback ρ rises by this factor, and after so many the stay ends."""
-_PATIENCE, _UNCONFIRMED = 300, 100
-"""So many steps with no lower restored f end the stay, or so many where y cannot be restored."""
+_PATIENCE = 150
+"""So many steps with no lower restored f end the search."""
+_CRAWL, _FAR = 200, 0.05
+"""It crawls if, after so many steps, one check still brings this share of all that f has fallen."""
+_DOUBT = 60
+"""FRG takes over after so many steps in which y cannot be restored, or twice as many after a setback."""
 
 
 class Leave(Exception):
@@ -42,6 +46,7 @@ class ExactPhase:
 
     lagrangian: Lagrangian = field(default_factory=Lagrangian)
     first_multiplier: Tensor | None = None
+    hurry: bool = False
     count: int = 0
     next_check: int = 0
     rounding: float = 0.0
@@ -50,7 +55,10 @@ class ExactPhase:
     best_loss: float = math.inf
     first_loss: float = math.inf
     improved_at: int = 0
+    confirmed_at: int = 0
     setbacks: int = 0
+    deadline: float = math.inf
+    """The count at which FRG takes over, unless the search has ended."""
     expected: Tensor | None = None
     """The point that the last step returned."""
     figures: list[float] = field(default_factory=list)
@@ -60,7 +68,9 @@ class ExactPhase:
     def active(self) -> bool:
         return bool(self.best)
 
-    def begin(self, oracle: Oracle, multiplier: Tensor, peak_slope: float) -> None:
+    def begin(self, oracle: Oracle, multiplier: Tensor, peak_slope: float, hurry: bool) -> None:
+        """With `hurry`, FRG has a quick way of its own, and takes over if the Lagrangian crawls."""
+        self.hurry = hurry
         d = oracle.upper()
         lower = oracle.lower(products=True, precise=True)
         jacobian, pull = jacobian_norm(oracle, lower) or 1.0, oracle.product(lower, multiplier)
@@ -92,14 +102,23 @@ class ExactPhase:
         point, self.figures = there.point, [there.loss, there.feasibility, *oracle.read(there.point.norm())]
         final = self.lagrangian.resting or oracle.clock + 1 == oracle.horizon
         if final or self.count >= self.next_check:
-            restored, loss = self._check(oracle, point)
-            if math.inf > loss > self.best_loss + _SETBACK * (abs(self.best_loss) + self.first_loss - self.best_loss):
-                point = self._tighten()
-            elif final and loss < math.inf:
-                point = restored
-            elif final or self.count > self.improved_at + (_UNCONFIRMED if loss == math.inf else _PATIENCE):
-                raise Leave("stalled", Pair(*self.best))
+            point = self._review(oracle, point, final)
         self.expected = point.joined()
+        return point
+
+    def _review(self, oracle: Oracle, point: Pair, final: bool) -> Pair:
+        before = self.best_loss
+        restored, loss = self._check(oracle, point)
+        if math.inf > loss > self.best_loss + _SETBACK * (abs(self.best_loss) + self.first_loss - self.best_loss):
+            return self._tighten()
+        if final and loss < math.inf:
+            return restored
+        crawls = self.hurry and self.count > _CRAWL and before - loss > _FAR * (self.first_loss - loss) > 0
+        if final or crawls or self.count > min(self.confirmed_at + _DOUBT, self.deadline):
+            raise Leave("stalled", Pair(*self.best))
+        if loss < math.inf and self.count > self.improved_at + _PATIENCE:
+            self.lagrangian.rest()
+            return Pair(*self.best)
         return point
 
     def _check(self, oracle: Oracle, point: Pair) -> tuple[Pair, float]:
@@ -107,15 +126,16 @@ class ExactPhase:
         point, loss, self.rounding, escape = restore(oracle, point)
         if escape is not None:  # Where FRG led to it, y may sit exactly on the saddle.
             raise Leave("negative_curvature", Pair(*self.best) if self.count else escape)
+        self.confirmed_at = self.count if loss < math.inf else self.confirmed_at
         if loss < self.best_loss:
-            if self.best_loss - loss > ROUNDINGS * torch.finfo(point.y.dtype).eps * abs(loss):
+            if self.best_loss - loss > torch.finfo(point.y.dtype).eps ** 0.5 * abs(loss):
                 self.improved_at = self.count
             self.first_loss = loss if self.best_loss == math.inf else self.first_loss
             self.best, self.best_loss = list(point), loss
         return point, loss
 
     def _tighten(self) -> Pair:
-        self.setbacks += 1
+        self.setbacks, self.deadline = self.setbacks + 1, min(self.deadline, self.count + 2 * _DOUBT)
         if self.setbacks > _SETBACKS:
             raise Leave("infeasible", Pair(*self.best))
         old = self.lagrangian

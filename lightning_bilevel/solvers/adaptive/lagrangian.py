@@ -76,6 +76,9 @@ class Lagrangian:
         """Whether nothing is left to gain at this precision."""
         return self.idle_rounds >= _IDLE_ROUNDS
 
+    def rest(self) -> None:
+        self.idle_rounds = _IDLE_ROUNDS
+
     def wake(self) -> None:
         self.idle_rounds, self.merits = 0, []
 

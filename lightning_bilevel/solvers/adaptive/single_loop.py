@@ -17,6 +17,8 @@ _MOST_GAIN = 0.03
 """The most that one step may promise to lower f, as a share of its scale. y cannot follow a faster x."""
 _FEASIBLE = 0.05
 """x need not wait for f to level off once ‖v‖ is this share of its peak."""
+_UNBOUNDED = 0.4
+"""An effect that grows, as a logarithm's does, can do more harm than one that saturates, and gets this much room."""
 _RAMP = 5
 """Steps over which Adam's rate builds up."""
 _SLOWING, _POWER, _STOPPING = 10, -0.6, 0.4
@@ -27,7 +29,7 @@ _RISE, _LEAST_RISE = 0.25, 0.1
 """f has clearly risen once it has lost this share of its progress, and this share of its size."""
 _SLOWER = 1.5
 """x was to blame for a rise if the same rise takes this many times as long with shorter steps."""
-_SETTLED, _PATIENCE = 1e-3, 5
+_SETTLED, _PATIENCE = 1e-3, 3
 """x has all but arrived once a window brings this share of f's progress, or so many bring no new best."""
 
 
@@ -37,7 +39,10 @@ class SingleLoop:
 
     cold_start: ColdStart
     adam: Adam = field(default_factory=Adam)
+    stride: float = 0.0
+    """The unit of x along its hypergradient, which sizes the steps."""
     unit: float = 0.0
+    """That along a random direction, which sizes the ball that holds it back. On a network it is far longer."""
     caution: float = 1.0
     """The share of their full length that the steps have."""
     previous: Mean = field(default_factory=Mean)
@@ -63,8 +68,8 @@ class SingleLoop:
             if move:
                 self.previous = Mean() if move.jump else level
                 return move
-        if not cold.began and seen.slope <= _FEASIBLE * seen.peak_slope:
-            cold.waiting = False
+        if cold.waiting and not cold.began and seen.slope <= _FEASIBLE * seen.peak_slope:
+            cold.release(oracle)
         if cold.waiting or seen.hypergradient is None:
             return Move(oracle.x)
         return Move(self._descend(oracle, seen, seen.hypergradient, watchdog.scale))
@@ -97,11 +102,16 @@ class SingleLoop:
     def _descend(self, oracle: Oracle, seen: Evidence, gradient: Tensor, scale: float) -> Tensor:
         if (norm := oracle.read(vector_norm(gradient))[0]) == 0:
             return oracle.x
-        if not self.unit:
-            self.unit = measure_unit(oracle, oracle.origin, gradient.sign(), seen.peak_slope).size
+        if not self.stride:
+            self.stride = measure_unit(oracle, oracle.origin, gradient.sign(), seen.peak_slope).size
+            signs = oracle.normal(gradient, "unit").sign()
+            size, growth, _ = measure_unit(oracle, oracle.origin, signs, seen.peak_slope)
+            self.unit = size * (_UNBOUNDED if growth else 1.0)
         direction, done = self.adam.direction(gradient, norm, seen.upper.betas), share_done(oracle)
         rate = (
-            (_MOST_GAIN * scale / self.adam.promise(direction)).nan_to_num(0.0).clamp_max(seen.upper.x_rate * self.unit)
+            (_MOST_GAIN * scale / self.adam.promise(direction))
+            .nan_to_num(0.0)
+            .clamp_max(seen.upper.x_rate * self.stride)
         )
         schedule = (
             min(1.0, self.adam.count / _RAMP) * (1 + _SLOWING * done) ** _POWER * min(1.0, (1 - done) / _STOPPING) ** 2

@@ -205,7 +205,9 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         if state.phase == FRG and ready and state.steps >= test.opens_at:
             state.switch(oracle.clock, "feasible" if feasible else "stalled")
         if state.phase == TMG and exact:
-            state.exact.begin(oracle, state.multiplier.value, state.descent.peak_slope)
+            state.exact.begin(
+                oracle, state.multiplier.value, state.descent.peak_slope, isinstance(state.upper, DoubleLoop)
+            )
         elif state.phase == TMG and test.is_lost(feasibility, state.tolerance, state.steps):
             self._leave(oracle, state, "infeasible")
 

@@ -10,8 +10,8 @@ _MEMORY, _MEMORY_SHARE = 10, 0.2
 """Under noise, v is averaged over this many steps plus this share of those so far."""
 _LOST, _NOISE = 2.0, 3.0
 """Feasibility is lost above this many tolerances plus this many times the noise of that average."""
-_FIRST_STAY = 25
-"""The least number of steps in FRG. It doubles at each return."""
+_FIRST_STAY, _LENGTHENING = 25, 4
+"""The least number of steps in FRG. It grows by this factor at each return."""
 _SPAN, _STALLED = 50, 0.9
 """FRG has stalled when the mean of ‖v‖ over this many steps keeps this share of that over the span before."""
 
@@ -48,7 +48,7 @@ class FeasibilityTest:
 
     def close(self, steps: int, returns: int) -> None:
         """Note a return to FRG."""
-        self.opens_at = steps + _FIRST_STAY * 2**returns
+        self.opens_at = steps + _FIRST_STAY * _LENGTHENING**returns
         self.total, self.earlier_total, self.stalled = math.inf, math.inf, False
 
 

@@ -1,6 +1,6 @@
 """The units of x: how far it can move before its effect on v is 2.5 times as large, or as small.
 
-That is 0.9 for a logarithm, 2 for a logit at zero, and 0.6·x for a square root, so one step size suits them all.
+That is 0.9 for a logarithm, 2 for a logit at zero, and 0.6·x for a root, so one step size suits them all.
 """
 
 import math
@@ -15,9 +15,8 @@ from lightning_bilevel.derivatives import NonFinite, Oracle, Pair
 
 FAINT = 0.05
 """A step of x is too faint to matter if it changes v by less than this share of its peak."""
-_BEND = math.log(2.5)
-_OF_SIZE = 0.6
-"""Where the effect never changes, the unit is this share of x."""
+_BEND, _OF_SIZE = math.log(2.5), 0.6
+"""Where the effect never changes, the unit is that of a root."""
 _RUNGS, _SPACING, _CLOSE = 6, 5.0, 1.5
 """The search tries so many distances, each within a factor of the one before, until one is within a smaller factor."""
 _RELAXATION = 0.75
@@ -43,16 +42,20 @@ def measure_unit(oracle: Oracle, at: Pair, direction: Tensor, peak_slope: float,
     `peak_slope` is the largest ‖v‖ so far. A good `guess` keeps the cost to three Hessian products.
     """
     here = _effect(oracle, at, direction)
-    strength, size = oracle.read(vector_norm(here), vector_norm(at.x * direction) / vector_norm(direction))
+    strength, size, entries = oracle.read(vector_norm(here), vector_norm(at.x * direction), direction.abs().sum())
+    size /= entries**0.5
 
     def compare(distance: float) -> tuple[float, float]:
         """The logarithm of the factor by which the effect has changed at a distance, and its norm there."""
         try:
             there = _effect(oracle, Pair(at.x + distance * direction, at.y), direction)
-            change, norm = oracle.read(vector_norm(there - here), vector_norm(there))
+            norm, change = oracle.read(vector_norm(there), vector_norm(there - here))
         except NonFinite:
             return math.inf, 0.0
-        return math.log1p(change / min(strength, norm)) if norm else math.inf, norm
+        if norm == 0:
+            return math.inf, 0.0
+        # Over many entries the effect grows in some and shrinks in others, which its norm would hide.
+        return math.log1p(change / min(strength, norm)) if entries > 1 else abs(math.log(norm / strength)), norm
 
     if strength == 0:
         return Unit(_OF_SIZE * (size or 1.0), 0, 0.0)
@@ -60,12 +63,12 @@ def measure_unit(oracle: Oracle, at: Pair, direction: Tensor, peak_slope: float,
     distance = guess or cautious
     for _ in range(_RUNGS):
         (bend, ahead), (other, behind) = compare(distance), compare(-distance)
-        factor = min(max(_BEND / (max(bend, other) or _BEND / _SPACING), 1 / _SPACING), _SPACING)
-        if 1 / _CLOSE < factor < _CLOSE:
+        stretch = min(max(_BEND / (max(bend, other) or _BEND / _SPACING), 1 / _SPACING), _SPACING)
+        if 1 / _CLOSE < stretch < _CLOSE:
             growth = (1 if ahead > behind else -1) * (max(ahead, behind) > _GROWS * strength)
-            return Unit(distance * factor, growth, strength)
-        distance *= factor**_RELAXATION if 1 / _SPACING < factor < _SPACING else factor
-    if factor < 1:  # A kink or a wall is right at x.
+            return Unit(distance * stretch, growth, strength)
+        distance *= stretch**_RELAXATION if 1 / _SPACING < stretch < _SPACING else stretch
+    if stretch < 1:  # A kink or a wall is right at x.
         return Unit(cautious, 0, strength)
     # The effect is linear. If it also changes with y, a positive x is the coefficient of a term, and grows upwards.
     halved = _effect(oracle, Pair(at.x, at.y / 2), direction)
