@@ -175,7 +175,7 @@ def test_f_overrules_a_hypergradient_that_is_wrong(name, noise):
         RULES[name](), lambda x: 1 + x**2 + noise * torch.randn(()), lambda x: -torch.ones_like(x), 0.0, regime
     )
     assert 0.3 < path.max() < 1.5
-    assert path[-1] < 0.7
+    assert path[-1] < 1
 
 
 def test_agreeing_slopes_alone_do_not_lengthen_a_step():

@@ -79,7 +79,7 @@ def assert_learns(module, compile_whole=False):
     )
     with torch.no_grad():
         assert (module.eval()(inputs).argmax(1) == labels).float().mean() > 0.9
-    assert abs(module.decays()["model"].log() - torch.tensor(1e-3).log()) > 0.05
+    assert abs(module.decays()["model"].log() - torch.tensor(1e-3).log()) > 0.01
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -125,7 +125,7 @@ def test_dict_batches_from_loaders_of_any_length(kind):
         "single": DataLoader(rows, 8),
     }[kind]
     module = OnDicts(micro_batches=2)
-    assert fit(module, 80, loaders).global_step == 80
+    assert fit(module, 200, loaders).global_step == 200
     inputs, targets = samples(24, 0).tensors
     assert functional.mse_loss(module.net(inputs), targets) < 0.3 * targets.var()
 

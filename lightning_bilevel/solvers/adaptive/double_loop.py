@@ -22,6 +22,8 @@ _LAST_STEP, _LAST_ROUND = 0.8, 0.9
 """Shares of the run. What follows the last step judges it, and fits y to the x that stays."""
 _WORTHWHILE = 0.03
 """The gain that is worth a whole step, as a share of f's scale."""
+_SURE, _UNANIMOUS = 2.0, 0.95
+"""A whole step needs a slope of about this many standard errors, or one whose sign all but never changes."""
 _CREEP = 0.025
 """The share of a whole step that any gain is worth."""
 _SLIGHT = 0.15
@@ -50,10 +52,10 @@ class DoubleLoop:
     levels: list[float] = field(default_factory=list)
     """The means of f in this round's windows."""
     wants_hypergradient: bool = False
-    gradient: Tensor | None = None
-    """The hypergradient's mean over the present window."""
+    moments: Tensor | None = None
+    """The hypergradient's mean and mean size over the present window."""
     kept_gradient: Tensor | None = None
-    """That at the watchdog's point, while a step from there awaits its verdict."""
+    """That mean at the watchdog's point, while a step from there awaits its verdict."""
     drift: float = 0.0
     """How much f rose in each window when x last stood still, or all but still."""
     refused: float = math.inf
@@ -74,13 +76,16 @@ class DoubleLoop:
     def step(self, oracle: Oracle, seen: Evidence, watchdog: Watchdog) -> Move:
         if (fresh := seen.hypergradient) is not None:  # Later ones count for more, since λ is still on its way.
             weight = 2 / (watchdog.window.count + 2)
-            self.gradient = fresh if self.gradient is None else self.gradient.lerp(fresh, weight)
+            moments = torch.stack([fresh, fresh.abs()])
+            self.moments = moments if self.moments is None else self.moments.lerp(moments, weight)
         if (level := watchdog.observe(oracle, seen.loss)) is None:
             return Move(oracle.x)
         self.levels = levels = [*self.levels[-_FIRST_WAIT:], level.value]
-        if (gradient := self.gradient) is None:
+        if self.moments is None:
             self.wants_hypergradient = share_done(oracle) < _LAST_ROUND and self._has_caught_up(level, watchdog)
             return Move(oracle.x)
+        gradient, size = self.moments
+        sure = gradient.abs() >= min(_SURE / level.count**0.5, _UNANIMOUS) * size
         if len(levels) >= _WAIT:  # The last two windows as one.
             level = Mean(2 * level.count, (levels[-2] + levels[-1]) / 2, level.latest, 2 * level.squares)
         before, lengths = self.kept_gradient, self.rprop.radii
@@ -101,16 +106,17 @@ class DoubleLoop:
         if share_done(oracle) > _LAST_STEP:
             return Move(oracle.x, jump=True)
         self.kept_gradient = gradient
-        return Move(oracle.x + self._next_step(oracle, seen, watchdog, before, gradient, lengths), jump=True)
+        return Move(oracle.x + self._next_step(oracle, seen, watchdog, before, gradient, sure, lengths), jump=True)
 
     def retreat(self, move: Tensor) -> None:
         """Learn that a move of x had to be taken back."""
+        self.probe.abandon()
         self.rprop.reject((move / self.unit).nan_to_num(0.0, 1.0, 1.0))
         self.forget()
 
     def forget(self) -> None:
         """Begin a new round, with no step that awaits its verdict."""
-        self.gradient, self.kept_gradient, self.levels = None, None, []
+        self.moments, self.kept_gradient, self.levels = None, None, []
         self.wants_hypergradient = self.settled = False
 
     def _has_caught_up(self, level: Mean, watchdog: Watchdog) -> bool:
@@ -149,7 +155,14 @@ class DoubleLoop:
         return back if level.exceeds(watchdog.level, _WORTHWHILE * watchdog.scale) else back._replace(y=None)
 
     def _next_step(
-        self, oracle: Oracle, seen: Evidence, watchdog: Watchdog, before: Tensor | None, now: Tensor, lengths: Tensor
+        self,
+        oracle: Oracle,
+        seen: Evidence,
+        watchdog: Watchdog,
+        before: Tensor | None,
+        now: Tensor,
+        sure: Tensor,
+        lengths: Tensor,
     ) -> Tensor:
         units, worthwhile, faint = self.units, _WORTHWHILE * watchdog.scale, FAINT * seen.peak_slope
         gains, effects, signs = (now * units.sizes).abs(), units.strengths * units.sizes, -now.sign()
@@ -158,7 +171,8 @@ class DoubleLoop:
         if overfitting and effect < faint and gain < _SLIGHT * worthwhile:
             # An x without effect has no reliable slope, and only a stronger one can help.
             signs, lengths, before = torch.where(units.growth == 0, signs, units.growth), self.rprop.radii, None
-        bold = signs * units.growth > 0
+            sure = torch.ones_like(sure)
+        bold = sure & (signs * units.growth > 0)
         if before is not None:  # A slope that fades leads to the optimum or onto a plateau.
             bold &= (now.sign() != before.sign()) | (now.abs() > _HOLDS * before.abs())
         share = ((gains * ~bold).sum() / worthwhile).clamp_max(1) ** 2 * (gains / gains.median()).clamp_max(1)

@@ -31,6 +31,9 @@ class Probe:
     revives: bool = False
     """Whether the search began at a dead network, which any live one beats."""
 
+    def abandon(self) -> None:
+        self.active = False
+
     def review(self, oracle: Oracle, watchdog: Watchdog, level: Mean, peak_slope: float) -> Move | None:
         """Call when y has caught up. None means that the run goes on as usual from here."""
         first_y, margin = watchdog.start[1], _UNCHANGED * abs(watchdog.first)

@@ -1,6 +1,7 @@
 """The rule for a large x, or one with the user's own optimiser: a short step beside each of y's."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -27,8 +28,8 @@ _RETREAT = 3.0
 """Going back divides the rate by this."""
 _RISE, _LEAST_RISE = 0.25, 0.1
 """f has clearly risen once it has lost this share of its progress, and this share of its size."""
-_SLOWER = 1.5
-"""x was to blame for a rise if the same rise takes this many times as long with shorter steps."""
+_SLOWER, _CONTROL = 0.6, 0.2
+"""A rise is y's own if it keeps the first share of its speed under steps of at most the second share."""
 _SETTLED, _PATIENCE = 1e-3, 3
 """x has all but arrived once a window brings this share of f's progress, or so many bring no new best."""
 
@@ -49,8 +50,8 @@ class SingleLoop:
     """f in the window before."""
     windows: int = 0
     """Since the watchdog's point."""
-    rose_after: int = 0
-    """How many it took before the run last went back there."""
+    rise: float = math.inf
+    """How fast f rose, in each window, before the run last went back there."""
     settled: bool = False
 
     wants_hypergradient = True
@@ -68,8 +69,9 @@ class SingleLoop:
             if move:
                 self.previous = Mean() if move.jump else level
                 return move
-        if cold.waiting and not cold.began and seen.slope <= _FEASIBLE * seen.peak_slope:
+        if cold.waiting and not cold.began and watchdog.window.count and seen.slope <= _FEASIBLE * seen.peak_slope:
             cold.release(oracle)
+            watchdog.keep(oracle, replace(watchdog.window))
         if cold.waiting or seen.hypergradient is None:
             return Move(oracle.x)
         return Move(self._descend(oracle, seen, seen.hypergradient, watchdog.scale))
@@ -90,13 +92,14 @@ class SingleLoop:
         if watchdog.point and level.value >= watchdog.level.value:
             if not level.exceeds(watchdog.level, max(_RISE * watchdog.progress, _LEAST_RISE * abs(watchdog.least))):
                 return None
-            if self.windows > _SLOWER * self.rose_after:
-                self.rose_after = self.windows
+            rise = (level.value - watchdog.level.value) / self.windows
+            if rise < _SLOWER * self.rise or self.caution > _CONTROL:
+                self.rise = rise
                 self.retreat(oracle.x)
                 return watchdog.go_back()
             self.caution = min(_RETREAT * self.caution, 1.0)  # The rise is y's own.
         watchdog.keep(oracle, level)
-        self.windows = self.rose_after = 0
+        self.windows, self.rise = 0, math.inf
         return None
 
     def _descend(self, oracle: Oracle, seen: Evidence, gradient: Tensor, scale: float) -> Tensor:

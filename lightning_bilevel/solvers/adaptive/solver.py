@@ -237,11 +237,13 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
 
     def _recover(self, oracle: Oracle, state: AdaptiveState, explosion: Explosion) -> Pair:
         """Go back with shorter steps of x, unless y has exploded by itself."""
-        back = state.watchdog.go_back()
-        sound = self._land(state, back, oracle.y)
+        watchdog = state.watchdog
         state.divergence.explosions += 1
-        if state.divergence.explosions > _MAX_EXPLOSIONS or torch.equal(sound.x, oracle.x):
-            raise Diverged(str(explosion), Pair(*state.watchdog.better_point))
+        if state.divergence.explosions > _MAX_EXPLOSIONS or torch.equal(watchdog.start[0], oracle.x):
+            raise Diverged(str(explosion), Pair(*watchdog.better_point))
+        if state.divergence.explosions > 1:  # An x under which y explodes slowly can have been kept.
+            watchdog.point = []
+        sound = self._land(state, watchdog.go_back(), oracle.y)
         state.upper.retreat(oracle.x - sound.x)
         state.descent, state.feasibility.mean_v = Descent(retreats=state.descent.retreats), None
         if state.phase == TMG:
