@@ -15,6 +15,8 @@ from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.derivatives.ranks import Ranks
 
 WARM, COUNTED = 20, 20
+ROUNDS = 300
+"""The default solver's steps differ within a round, so it is counted over several."""
 
 
 def reductions() -> Iterator[Row]:
@@ -47,9 +49,10 @@ def reductions() -> Iterator[Row]:
     }
     for name, solver in solvers.items():
         module = CIFAR10Problem(per="layer", solver=solver)
+        counted = ROUNDS if isinstance(solver, AdaptiveTPHSD) else COUNTED
         with patch.object(Ranks, "mean", counted_mean), patch.object(Oracle, "read", counted_read):
-            silent_trainer(WARM + COUNTED, Reset()).fit(module, BilevelDataModule(images, images, 8))
-        calls, size, reads = (counts[key] / COUNTED for key in ("reductions", "bytes", "reads"))
+            silent_trainer(WARM + counted, Reset()).fit(module, BilevelDataModule(images, images, 8))
+        calls, size, reads = (counts[key] / counted for key in ("reductions", "bytes", "reads"))
         gradient = 4 * sum(parameter.numel() for parameter in module.parameters())
         yield Row(
             f"A step of {name}",

@@ -16,8 +16,8 @@ from benchmarks.running import Row, prepare, silent_trainer
 from benchmarks.step_time import perceptron, ratio_row
 from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, LearnedWeightDecay
 
-STEPS = 5
-"""Enough for the default solver to have made all of its state."""
+STEPS = 14
+"""Enough for the default solver to end a round, and so to have made all of its state."""
 
 
 class Plain(L.LightningModule):

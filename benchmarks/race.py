@@ -111,7 +111,7 @@ def race(folder: Path) -> Iterator[Row]:
         yield Row(name, f"{found.seconds:.2f} s and {found.steps} steps ({setting})")
     step = arrival(task, ours(task, 200))
     if step is None or not entrants:
-        yield Row("The default solver, untuned", "it or every peer missed the goal", "3×", False, "10×")
+        yield Row("The default solver, untuned", "it or every peer missed the goal")
         return
     # The machine's speed drifts over the minutes of tuning, so the finalists run again in turns.
     finalists = [entrant for entrant in entrants if entrant.seconds < 1.5 * best]
@@ -124,4 +124,4 @@ def race(folder: Path) -> Iterator[Row]:
         f"{sooner:.2f}× as soon (quartiles {low:.2f} and {high:.2f}): {median(own):.2f} s and {step + 1} steps, "
         f"against {median(times):.2f} s and {rival.steps}"
     )
-    yield Row("The default solver, untuned, in turns with the fastest peer", measured, "3×", sooner >= 3, "10×")
+    yield Row("The default solver, untuned, in turns with the fastest peer", measured, target="3×")

@@ -229,3 +229,11 @@ def test_a_second_fit_leaves_a_good_x_and_its_network_alone():
     fit(module, 400, job.data)
     assert job.test_loss(module) < 1.1 * before
     assert 2e-3 < module.decays()["model"] < 2e-2
+
+
+@pytest.mark.parametrize("steps", [20, 40, 100])
+def test_a_small_x_moves_in_a_short_run(steps):
+    (data, upper, lower), module = noisy_means(), NoisyMeans()
+    fit(module, steps, data)
+    answer = (upper[:2] - lower) / 2
+    assert (module.x - answer).norm() < 0.8 * answer.norm()

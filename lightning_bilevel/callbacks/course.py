@@ -63,6 +63,8 @@ class Course:
 def journey(start: Mapping[str, Tensor], end: Mapping[str, Tensor]) -> list[str]:
     """Where each named part of x went."""
     names = [name for name in end if name in start and start[name].shape == end[name].shape]
+    if not names:
+        return []
     if all(start[name].cpu().equal(end[name]) for name in names):
         return ["x has not moved."]
     lines = [f"  {name}: {describe(start[name])} -> {describe(end[name])}" for name in names[:_LISTED]]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
+from lightning_bilevel.derivatives.gradients import UpperGradient
 from lightning_bilevel.derivatives.problem import HessianProduct
 from lightning_bilevel.errors import check_choice
 from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
@@ -138,6 +139,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
     def _track(self, oracle: Oracle, state: AdaptiveState) -> Pair:
         """A step of y. If the rule for x asks for a hypergradient, also one of λ, at the cost of a Hessian product."""
         descent, noise = state.descent, state.noise
+        # The first step looks at d in any case, so that a bad start is refused at once.
         d = oracle.upper() if state.upper.wants_hypergradient or not descent.count else None
         value, tracking = d.value if d else oracle.upper_value(), d is not None and descent.count >= WARM_UP
         lower = oracle.lower(products=tracking or descent.wants_product)
@@ -151,28 +153,20 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         if state.exact.active:
             return oracle.origin
 
-        v, hypergradient = lower.y, None if d is None else d.x
+        v, hypergradient = lower.y, d.x if d and state.upper.wants_hypergradient else None
         if d and pull:
-            rate = descent.stable_rate(noise.lower) * descent.trust * noise.lower.multiplier_rate
-            norm, floor = descent.curvature.norm, state.restraint.damping
-            stretch = state.multiplier.step(oracle, d.y, pull.y, norm, rate, floor, noise.upper)
-            descent.curvature.at_least(noise.lower.proof * stretch)
-            hypergradient = d.x + pull.x
-            if state.phase == TMG and state.multiplier.peak_gradient:
-                # e_y is the part of d_y that no λ cancels: f's say where g leaves y free. It gets half the tolerance.
-                v = v.add(d.y + pull.y, alpha=state.tolerance / 2 / state.multiplier.peak_gradient / state.upper.duty)
+            v, hypergradient = self._step_multiplier(oracle, state, v, d, pull), d.x + pull.x
         del d, pull  # On a large model each vector that is alive counts.
 
-        kept, given = (
-            state.watchdog.point,
-            hypergradient if state.upper.wants_hypergradient and not state.upper_optimizer else None,
-        )
+        judged, given = bool(state.watchdog.point), None if state.upper_optimizer else hypergradient
         seen = Evidence(f, given, descent.slope, descent.peak_slope, noise.lower, noise.upper, descent.trust)
         move = state.upper.step(oracle, seen, state.watchdog)
-        if state.watchdog.point and not kept:  # The start may be far from feasible, with an f that means nothing.
+        if state.watchdog.point and not judged:  # The start may be far from feasible, with an f that means nothing.
             state.divergence.accept(f, descent.peak_slope, size)
         if move.y is None and move.x is not oracle.x:
             move = move._replace(x=state.restraint.confine(oracle, move.x, state.upper.unit))
+
+        # A user's optimiser changes in place, so it comes after all that can fail.
         if state.lower_optimizer:
             state.step_size = state.lower_optimizer.rate
             y = descent.follow(oracle, state.lower_optimizer.step(oracle, v, g))
@@ -182,6 +176,18 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             x = oracle.x.lerp(state.upper_optimizer.step(oracle, hypergradient, f), descent.trust * state.upper.caution)
             move = move if move.jump else Move(x)
         return self._land(state, move, y)
+
+    def _step_multiplier(self, oracle: Oracle, state: AdaptiveState, v: Tensor, d: UpperGradient, pull: Pair) -> Tensor:
+        """A step of λ, given Jλ as `pull`. It returns what y is to descend."""
+        descent, multiplier, regime = state.descent, state.multiplier, state.noise.lower
+        rate = descent.stable_rate(regime) * descent.trust * regime.multiplier_rate
+        norm, floor = descent.curvature.norm, state.restraint.damping
+        stretch = multiplier.step(oracle, d.y, pull.y, norm, rate, floor, state.noise.upper)
+        descent.curvature.at_least(regime.proof * stretch)
+        if state.phase == FRG or not multiplier.peak_gradient:
+            return v
+        # e_y is the part of d_y that no λ cancels: f's say where g leaves y free. It gets half the tolerance.
+        return v.add(d.y + pull.y, alpha=state.tolerance / 2 / multiplier.peak_gradient / state.upper.duty)
 
     def _land(self, state: AdaptiveState, move: Move, y: Tensor) -> Pair:
         if move.jump:
@@ -255,8 +261,12 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
 
     def advice(self, state: AdaptiveState) -> list[str]:
         notes = []
-        if state.watchdog.returns:
-            notes.append(f"f rose {state.watchdog.returns} time(s), and the run went back to a better x each time.")
+        if not (state.watchdog.point or state.switches or state.upper_optimizer):
+            notes.append("The run was too short for x: y had not yet caught up.")
+        if returns := state.watchdog.returns:
+            notes.append(
+                f"A move of x was taken back {'once' if returns == 1 else f'{returns} times'}, as it did not help."
+            )
         if state.restraint.active:
             notes.append(
                 "x is large for the upper data, so it was held back from fitting them exactly and will not "
