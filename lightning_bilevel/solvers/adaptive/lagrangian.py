@@ -1,7 +1,6 @@
 """The method of multipliers, with quasi-Newton steps."""
 
 import math
-import os
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,8 +11,6 @@ from torch.linalg import vector_norm
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair
 from lightning_bilevel.numerics.bfgs import InverseHessian
 from lightning_bilevel.numerics.line_search import weak_wolfe
-
-OFF = os.environ.get("OFF", "")
 
 _INNER_TOLERANCE = 0.03
 """A round ends when ‖∇Φ‖ is this share of what it was at its start,"""
@@ -121,7 +118,7 @@ class Lagrangian:
         if at.feasibility > rounding:
             if (stuck or at.gradient_norm <= self.target) and at.feasibility > self.feasibility / _RAISE:
                 self.penalty = min(_RAISE * self.penalty, self.max_penalty)
-        elif stuck and self.reliefs < _RELIEFS and "relief" not in OFF:
+        elif stuck and self.reliefs < _RELIEFS:
             # v is all rounding error, and ρ times that may be what hides the way down.
             self.penalty, self.reliefs, self.idle_rounds = self.penalty / _RELIEF, self.reliefs + 1, 0
             self.inverse = InverseHessian()
