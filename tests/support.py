@@ -81,6 +81,14 @@ class Trace(L.Callback):
         self.points.append(flat(pl_module))
 
 
+class StopAt(L.Callback):
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_end(self, trainer, *_):
+        trainer.should_stop = trainer.global_step >= self.step
+
+
 class Regression(BilevelLightningModule):
     """A small network with a learned decay for each parameter tensor. It starts the same every time."""
 

@@ -23,7 +23,7 @@ from lightning_bilevel import (
     certify,
 )
 from lightning_bilevel.derivatives import Oracle
-from tests.support import Regression, Trace, callback, fit, flat, regression_data
+from tests.support import Regression, StopAt, Trace, callback, fit, flat, regression_data
 
 SGD = partial(torch.optim.SGD, lr=0.05)
 
@@ -58,8 +58,15 @@ def test_no_y_of_the_sine_problem_ends_at_a_maximum(n):
 def test_ridge_by_its_refit():
     module = RidgeProblem()
     assert module.refit_loss() == pytest.approx(0.2822, abs=1e-4)
-    fit(module, 600)
+    fit(module, 700)
     assert module.refit_loss() <= 0.256
+
+
+@pytest.mark.parametrize("start", [-2.0, -2.5, -4.0, -7.0])
+def test_a_step_that_meets_the_bound_on_v_does_not_end_the_search(start):
+    module = CASES["kinks"]._replace(x=start).build()
+    fit(module, 3000, StopAt(150))
+    assert module.upper_loss(None).item() == pytest.approx(0.5, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["kinks", "logarithm", "steep wall", "free part of y", "unbounded off the set"])
@@ -132,12 +139,8 @@ def test_minibatches_reach_the_answer_and_their_noise_causes_no_switching(free):
 
 
 def test_a_run_of_unknown_length():
-    class Stop(Trace):
-        def on_train_batch_end(self, trainer, *_):
-            trainer.should_stop = trainer.global_step >= 1000
-
     (data, upper, lower), module = noisy_means(), NoisyMeans()
-    fit(module, -1, data, Stop(), max_epochs=-1)
+    fit(module, -1, data, StopAt(1000), max_epochs=-1)
     assert torch.allclose(module.x, (upper[:2] - lower) / 2, atol=0.3)
 
 

@@ -18,6 +18,8 @@ _FLAT_STEPS, _FLAT, _ROUND_STEPS = 20, 1e-4, 200
 """or, as at a kink, when so many steps bring this share of its fall, or after so many steps."""
 _RAISE = 4.0
 """ρ rises by this factor after a round that did not divide ‖v‖ by it."""
+_AT_WALL = 0.99
+"""The share of the funnel at which a step has been cut short by it."""
 _IDLE_ROUNDS, _IMPROVED = 3, 0.9
 """It rests after so many stuck rounds in which ‖v‖ kept more than this share."""
 _RELIEFS, _RELIEF = 6, 10.0
@@ -93,6 +95,8 @@ class Lagrangian:
             return here
         if there.feasibility > max(self.funnel / 2, here.feasibility):
             self.penalty, self.merits = min(2 * self.penalty, self.max_penalty), []
+            if there.feasibility > _AT_WALL * self.funnel:  # The curvature so far would keep leading into it.
+                self.inverse = InverseHessian()
             return there
         merits = self.merits = [*self.merits, there.merit]
         flat = len(merits) > _FLAT_STEPS and merits[-_FLAT_STEPS] - merits[-1] <= _FLAT * (merits[0] - merits[-1])

@@ -35,6 +35,8 @@ _TOLERANCE = 0.01
 """The first tolerance, as a share of the largest ‖v‖."""
 _FEW = 50
 """Up to this many entries x moves in rounds, each entry with a radius of its own."""
+_HANDFUL = 3
+"""The few rounds of one run can place this many entries well, and so take over from a TMG that crawls."""
 _MAX_EXPLOSIONS = 5
 """A run that explodes more often, each time with shorter steps, has diverged."""
 
@@ -211,9 +213,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         if state.phase == FRG and ready and state.steps >= test.opens_at:
             state.switch(oracle.clock, "feasible" if feasible else "stalled")
         if state.phase == TMG and exact:
-            state.exact.begin(
-                oracle, state.multiplier.value, state.descent.peak_slope, isinstance(state.upper, DoubleLoop)
-            )
+            state.exact.begin(oracle, state.multiplier.value, state.descent.peak_slope, len(oracle.x) <= _HANDFUL)
         elif state.phase == TMG and test.is_lost(feasibility, state.tolerance, state.steps):
             self._leave(oracle, state, "infeasible")
 
