@@ -1,14 +1,15 @@
-"""Label cleaning on Fashion-MNIST with Betty and BOAT, which are no dependencies. To install them:
+"""Classifiers on full batches under Betty and BOAT, which are no dependencies. To install them:
 
 pip install --no-deps --ignore-requires-python -r benchmarks/peers.txt
 """
 
+import importlib.util
 import itertools
 import logging
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,13 +21,29 @@ Steps = Iterator[Tensor]
 """Takes one step of x at each turn, and yields x."""
 
 
+def installed() -> bool:
+    return all(map(importlib.util.find_spec, ("betty", "boat_torch", "higher")))
+
+
 class Weights(nn.Module):
     def __init__(self, samples: int) -> None:
         super().__init__()
         self.x = nn.Parameter(torch.zeros(samples))
 
-    def forward(self) -> Tensor:
-        return self.x.sigmoid()
+    def forward(self, losses: Tensor, squares: Tensor) -> Tensor:
+        return (self.x.sigmoid() * losses).mean() + DECAY * squares
+
+
+class Parts(NamedTuple):
+    weights: nn.Module
+    """It has the parameter x, and makes g of the samples' losses and ‖y‖²."""
+    model: nn.Module
+    upper: tuple[Tensor, ...]
+    lower: tuple[Tensor, ...]
+
+
+def cleaning(task: Task) -> Parts:
+    return Parts(Weights(len(task.wrong)), zero_linear(task.train[0].shape[1]), task.trusted, task.train)
 
 
 def upper_loss(batch: dict[str, Tensor], weights: Any, model: Any, **options: Any) -> Tensor:
@@ -35,24 +52,22 @@ def upper_loss(batch: dict[str, Tensor], weights: Any, model: Any, **options: An
 
 def lower_loss(batch: dict[str, Tensor], weights: Any, model: Any, **options: Any) -> Tensor:
     losses = functional.cross_entropy(model(batch["features"], **options), batch["labels"], reduction="none")
-    return (weights() * losses).mean() + DECAY * sum(
-        p.square().sum() for p in options.get("params", model.parameters())
-    )
+    return weights(losses, sum(p.square().sum() for p in options.get("params", model.parameters())))
 
 
-def _parts(task: Task, x_rate: float, y_rate: float, momentum: float) -> tuple[Any, ...]:
-    weights, model = Weights(len(task.wrong)), zero_linear(task.train[0].shape[1])
-    upper, lower = ({"features": features, "labels": labels} for features, labels in (task.trusted, task.train))
+def _parts(parts: Parts, x_rate: float, y_rate: float, momentum: float) -> tuple[Any, ...]:
+    weights, model, *batches = parts
+    upper, lower = ({"features": features, "labels": labels} for features, labels in batches)
     adam = torch.optim.Adam(weights.parameters(), x_rate, eps=1e-12)
     return weights, model, upper, lower, adam, torch.optim.SGD(model.parameters(), y_rate, momentum)
 
 
-def betty(kind: str, inner: int, task: Task, *rates: float) -> Steps:
+def betty(kind: str, inner: int, parts: Parts, *rates: float) -> Steps:
     from betty.configs import Config, EngineConfig
     from betty.engine import Engine
     from betty.problems import ImplicitProblem
 
-    weights, model, upper, lower, adam, sgd = _parts(task, *rates)
+    weights, model, upper, lower, adam, sgd = _parts(parts, *rates)
 
     class Upper(ImplicitProblem):
         def training_step(self, batch: Any) -> Tensor:
@@ -75,10 +90,10 @@ def betty(kind: str, inner: int, task: Task, *rates: float) -> Steps:
         yield weights.x
 
 
-def boat(kind: str, inner: int, task: Task, *rates: float) -> Steps:
+def boat(kind: str, inner: int, parts: Parts, *rates: float) -> Steps:
     import boat_torch
 
-    weights, model, upper, lower, adam, sgd = _parts(task, *rates)
+    weights, model, upper, lower, adam, sgd = _parts(parts, *rates)
     first_order = kind == "MESO"
     settings = {
         "fo_op": kind if first_order else None,

@@ -1,7 +1,6 @@
 """Label cleaning on full batches: the CPU time until the refit's loss on the trusted set is 0.50."""
 
 import contextlib
-import importlib.util
 import io
 import math
 import time
@@ -32,7 +31,7 @@ class Entrant(NamedTuple):
     seconds: float
 
     def run(self, task: Task) -> float:
-        return theirs(islice(self.method(task, *self.rates), self.steps), math.inf)[-1][0]
+        return theirs(islice(self.method(peers.cleaning(task), *self.rates), self.steps), math.inf)[-1][0]
 
 
 def arrival(task: Task, trail: Trail) -> int | None:
@@ -82,10 +81,10 @@ def theirs(steps: peers.Steps, budget: float) -> Trail:
 
 def tune(task: Task, method: Callable[..., peers.Steps], limit: float) -> Entrant | None:
     """A method at its best setting. Its steps cost the same at any setting, and counting them is free of noise."""
-    theirs(method(task, *peers.RATES[0]), 0.0)
+    theirs(method(peers.cleaning(task), *peers.RATES[0]), 0.0)
     best = None
     for rates in peers.RATES:
-        steps = method(task, *rates)
+        steps = method(peers.cleaning(task), *rates)
         trail = theirs(steps, limit) if best is None else theirs(islice(steps, best.steps - 1), math.inf)
         if (step := arrival(task, trail)) is not None:
             best = Entrant(method, rates, step + 1, trail[step][0])
@@ -93,7 +92,7 @@ def tune(task: Task, method: Callable[..., peers.Steps], limit: float) -> Entran
 
 
 def race(folder: Path) -> Iterator[Row]:
-    if not all(map(importlib.util.find_spec, ("betty", "boat_torch", "higher"))):
+    if not peers.installed():
         yield Row("The race against Betty and BOAT", "not run: see `benchmarks/peers.py` for how to install them")
         return
     task = fashion(folder, 0)

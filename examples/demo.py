@@ -1,4 +1,4 @@
-"""Solves the sine problem from a YAML file, then finds wrong labels among scikit-learn's digits."""
+"""Solves the sine problem from a YAML file, then finds wrong labels and tunes a weight decay on digits."""
 
 import argparse
 import logging
@@ -13,7 +13,15 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from lightning_bilevel import NoisyLabelDataModule, ReportCallback, SampleReweighting, cli
+from lightning_bilevel import (
+    BilevelDataModule,
+    LearnedWeightDecay,
+    NoisyLabelDataModule,
+    ReportCallback,
+    SampleReweighting,
+    cli,
+    tune,
+)
 
 
 def solve_sine(folder: Path) -> None:
@@ -22,17 +30,25 @@ def solve_sine(folder: Path) -> None:
     cli.main(["fit", f"--config={config}", f"--trainer.default_root_dir={folder}", *options])
 
 
-def clean_digits(folder: Path) -> str:
+def noisy_digits() -> tuple[TensorDataset, TensorDataset, torch.Tensor]:
+    """Training digits, trusted ones, and which training labels are wrong."""
     L.seed_everything(0, verbose=False)
     digits, order = load_digits(), torch.randperm(1797)
     images = torch.tensor(digits.images, dtype=torch.float32)[order, None] / 8 - 1
     labels = torch.tensor(digits.target)[order]
     wrong = torch.rand(1400) < 0.4
     noisy = (labels[:1400] + wrong * torch.randint(1, 10, (1400,))) % 10
+    return TensorDataset(images[:1400], noisy), TensorDataset(images[1400:], labels[1400:]), wrong
 
-    train, trusted = TensorDataset(images[:1400], noisy), TensorDataset(images[1400:], labels[1400:])
+
+def network() -> nn.Module:
+    return nn.Sequential(nn.Flatten(), nn.Linear(64, 64), nn.GELU(), nn.Linear(64, 10))
+
+
+def clean_digits(folder: Path) -> str:
+    train, trusted, wrong = noisy_digits()
     data = NoisyLabelDataModule(train, trusted, held_back=0.6, steps_per_epoch=100)
-    module = SampleReweighting(nn.Sequential(nn.Flatten(), nn.Linear(64, 64), nn.GELU(), nn.Linear(64, 10)))
+    module = SampleReweighting(network())
     L.Trainer(
         max_steps=1000,
         default_root_dir=folder,
@@ -50,6 +66,12 @@ def clean_digits(folder: Path) -> str:
     )
 
 
+def tune_decay(folder: Path) -> None:
+    train, validation, _ = noisy_digits()
+    module = LearnedWeightDecay(network(), initial_decay=1e-5)
+    tune(module, BilevelDataModule(validation, train), max_steps=500, default_root_dir=folder, accelerator="cpu")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs/demo"))
@@ -63,5 +85,7 @@ if __name__ == "__main__":
     solve_sine(output / "sine")
     print("\n2. Handwritten digits with 40% of the labels corrupted, under the default solver.", flush=True)
     print(f"\n{clean_digits(output / 'digits')}")
+    print("\n3. A weight decay for the same noisy digits, tuned from a start that is far too weak.", flush=True)
+    tune_decay(output / "decay")
     command = [str(Path(sys.executable).with_name("tensorboard")), "--logdir", str(output)]
-    print(f"For the charts and the most suspect digits, run:\n  {shlex.join(command)}")
+    print(f"\nFor the charts and the most suspect digits, run:\n  {shlex.join(command)}")

@@ -1,7 +1,8 @@
 """Learns which text sources to fine-tune distilgpt2 on, so that it does well on a target.
 
 The sources ship with Python: the standard library's code, its help topics and its licence. The target is a
-separate part of one of them, and the solver is not told which. It needs the `models` extra.
+separate part of one of them, and `tune` is not told which. The learned mixture is scored by a fresh
+fine-tuning against equal shares, on text that neither has seen. It needs the `models` extra.
 """
 
 import argparse
@@ -9,18 +10,16 @@ import builtins
 import inspect
 import os
 import sys
+from functools import partial
 from pathlib import Path
 from pydoc_data.topics import topics
-from typing import Any
 
 import lightning as L
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-from torch.utils.data import TensorDataset
+from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lightning_bilevel import BilevelDataModule, BilevelLightningModule, ReportCallback
+from lightning_bilevel import AdaptiveTPHSD, SourceMixture, SourceMixtureDataModule, refit, tune
 
 MODEL = "distilbert/distilgpt2"
 LENGTH = 32
@@ -38,43 +37,14 @@ def read_sources() -> dict[str, str]:
     }
 
 
-class SourceMixture(BilevelLightningModule):
-    """g is the mixture Σ softmax(x)ₛ · lossₛ over the sources, and f is the loss on the target."""
+def samples(rows: Tensor) -> list[dict[str, Tensor]]:
+    return [{"input_ids": row, "labels": row} for row in rows]
 
-    def __init__(self, sources: list[str]) -> None:
-        super().__init__()
-        self.sources = sources
-        self.x = nn.Parameter(torch.zeros(len(sources)))
-        self.model = AutoModelForCausalLM.from_pretrained(MODEL).requires_grad_(False).train()
-        self.model.transformer.h[-1].requires_grad_(True)  # The last block alone, so that a CPU will do.
 
-    def losses(self, tokens: Tensor) -> Tensor:
-        """One for each row."""
-        logits = self.model(tokens[:, :-1], use_cache=False).logits
-        return (
-            functional.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten(), reduction="none")
-            .view(len(tokens), -1)
-            .mean(1)
-        )
-
-    def upper_parameters(self) -> list[Tensor]:
-        return [self.x]
-
-    def upper_loss(self, batch: list[Tensor]) -> Tensor:
-        return self.losses(batch[0]).mean()
-
-    def lower_loss(self, batch: list[Tensor]) -> Tensor:
-        """A sample holds one passage of each source."""
-        return self.losses(torch.cat(batch)).view(len(batch), -1).mean(1) @ self.x.softmax(0)
-
-    def mixture(self) -> dict[str, float]:
-        return dict(zip(self.sources, self.x.softmax(0).tolist(), strict=True))
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        self.log_dict({f"mixture/{name}": share for name, share in self.mixture().items()})
-        if self.global_step % 10 == 0 or self.global_step == self.trainer.max_steps:
-            shares = ", ".join(f"{name} {share:.2f}" for name, share in self.mixture().items())
-            print(f"step {self.global_step}: {shares}", flush=True)
+def build(names: list[str]) -> SourceMixture:
+    model = AutoModelForCausalLM.from_pretrained(MODEL, use_cache=False).requires_grad_(False).train()
+    model.transformer.h[-1].requires_grad_(True)  # The last block alone, so that a CPU will do.
+    return SourceMixture(model, names, solver=AdaptiveTPHSD(lower_optimizer=partial(torch.optim.Adam, lr=3e-4)))
 
 
 if __name__ == "__main__":
@@ -82,6 +52,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--target", choices=texts, default="code")
     parser.add_argument("--steps", type=int, default=40)
+    parser.add_argument("--trainings", type=int, default=4)
     parser.add_argument("--output", type=Path, default=Path("runs/mix_sources"))
     arguments = parser.parse_args()
     L.seed_everything(0)
@@ -89,18 +60,21 @@ if __name__ == "__main__":
     tokenizer, passages = AutoTokenizer.from_pretrained(MODEL), {}
     for name, text in texts.items():
         tokens = torch.tensor(tokenizer(" ".join(text.split()), verbose=False).input_ids)
-        passages[name] = tokens.unfold(0, LENGTH + 1, LENGTH)
-    cut = len(passages[arguments.target]) // 4
-    target, passages[arguments.target] = passages[arguments.target][:cut], passages[arguments.target][cut:]
-    columns = [rows[torch.randint(len(rows), (1000,))] for rows in passages.values()]
+        passages[name] = tokens.unfold(0, LENGTH, LENGTH)
+    own = passages[arguments.target]
+    count = min(len(own) // 5, 36)
+    target, test, passages[arguments.target] = own[torch.randperm(len(own))].tensor_split([count, 2 * count])
+    sources = {name: samples(rows) for name, rows in passages.items()}
 
-    module = SourceMixture(list(texts))
-    L.Trainer(
-        max_steps=arguments.steps,
-        default_root_dir=arguments.output,
-        log_every_n_steps=1,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        callbacks=[ReportCallback(enabled=False)],
-    ).fit(module, BilevelDataModule(TensorDataset(target), TensorDataset(*columns), batch_size=2))
-    print(f"The target is {arguments.target}. The most weight went to {max(texts, key=module.mixture().get)}.")
+    equal, data = build(list(sources)), SourceMixtureDataModule(sources, samples(target), batch_size=6)
+    found = tune(
+        equal, data, max_steps=arguments.steps, trainings=arguments.trainings, default_root_dir=arguments.output
+    )
+    shares = found.module.shares()
+    print(f"The target is {arguments.target}. The most weight went to {max(shares, key=shares.__getitem__)}.")
+
+    other_order = SourceMixtureDataModule(sources, samples(target), batch_size=6, seed=1)
+    for words, module in (("equal shares", equal), ("the learned shares", found.module)):
+        fresh = refit(module, other_order, max_steps=arguments.steps).eval()
+        with torch.no_grad():
+            print(f"Test loss with {words}: {fresh.upper_loss({'input_ids': test, 'labels': test}):.3f}")

@@ -4,11 +4,18 @@ import logging
 
 from lightning_bilevel import _moved  # noqa: F401
 from lightning_bilevel.callbacks import ReportCallback, Switch, SwitchCallback
-from lightning_bilevel.data import BilevelDataModule, CIFAR10DataModule, ImageFolderDataModule, NoisyLabelDataModule
+from lightning_bilevel.data import (
+    BilevelDataModule,
+    CIFAR10DataModule,
+    ImageFolderDataModule,
+    NoisyLabelDataModule,
+    SourceMixtureDataModule,
+)
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.evaluation.certificate import Certificate, certify
 from lightning_bilevel.evaluation.comparison import Comparison, compare
 from lightning_bilevel.evaluation.refitting import refit
+from lightning_bilevel.evaluation.tuning import Tuning, tune
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.problems import (
     CIFAR10Problem,
@@ -17,6 +24,7 @@ from lightning_bilevel.problems import (
     QuarticProblem,
     SampleReweighting,
     SineProblem,
+    SourceMixture,
 )
 from lightning_bilevel.solvers import BOME, F2SA, MEHA, SOBA, TPHSD, AdaptiveTPHSD, LowerOnly, Solver
 
@@ -46,11 +54,15 @@ __all__ = [
     "SetupError",
     "SineProblem",
     "Solver",
+    "SourceMixture",
+    "SourceMixtureDataModule",
     "Switch",
     "SwitchCallback",
+    "Tuning",
     "certify",
     "compare",
     "refit",
+    "tune",
 ]
 
 # As Lightning does for its own messages: show them, unless the program has set up logging itself.

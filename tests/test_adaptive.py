@@ -23,7 +23,7 @@ from lightning_bilevel import (
     certify,
 )
 from lightning_bilevel.derivatives import Oracle
-from tests.support import Regression, StopAt, Trace, callback, fit, flat, regression_data
+from tests.support import Regression, StopAt, callback, fit, flat, regression_data
 
 SGD = partial(torch.optim.SGD, lr=0.05)
 
@@ -65,7 +65,7 @@ def test_ridge_by_its_refit():
 @pytest.mark.parametrize("start", [-2.0, -2.5, -4.0, -7.0])
 def test_a_step_that_meets_the_bound_on_v_does_not_end_the_search(start):
     module = CASES["kinks"]._replace(x=start).build()
-    fit(module, 3000, StopAt(150))
+    fit(module, 3000, None, StopAt(150))
     assert module.upper_loss(None).item() == pytest.approx(0.5, abs=1e-3)
 
 

@@ -1,5 +1,6 @@
 """Every snippet in the README and the manual runs, and every link leads somewhere."""
 
+import importlib.util
 import re
 import shlex
 from pathlib import Path
@@ -22,14 +23,15 @@ def run_command(line):
         main(
             [
                 *words,
-                *(["--trainer.max_steps=2"] if words[0] in ("fit", "compare") else []),
+                *(["--trainer.max_steps=2"] if words[0] in ("fit", "tune", "compare") else []),
+                *(["--trainings=2"] if words[0] == "tune" else []),
                 *(shorter if "--data.train" in words else []),
             ]
         )
     elif program == "make":
         assert f"\n{words[0]}:" in (REPOSITORY / "Makefile").read_text()
     elif program == "python":
-        assert (REPOSITORY / (words[1].replace(".", "/") + ".py" if words[0] == "-m" else words[0])).is_file()
+        assert importlib.util.find_spec(words[1]) if words[0] == "-m" else (REPOSITORY / words[0]).is_file()
     else:
         assert program == "pip"
 

@@ -36,6 +36,8 @@ def test_demo():
         float, re.findall(r"([\d.]+)% (?:with|after)", finished.stdout.rpartition("Accuracy:")[2])
     )
     assert reweighted > none + 5
+    before, after = map(float, re.search(r"went from ([\d.]+) to ([\d.]+)\. Keep", finished.stderr).groups())
+    assert after < 0.97 * before
     assert finished.stdout.rstrip().endswith("tensorboard --logdir runs/demo")
 
 
@@ -51,10 +53,13 @@ def test_paper_cifar10(run, tmp_path):
 
 @pytest.mark.slow
 def test_mix_sources(run):
-    assert "The most weight went to licence." in run("mix_sources", "--target", "licence", "--steps", "20")
+    said = run("mix_sources", "--target", "licence", "--steps", "20", "--trainings", "2")
+    assert "The most weight went to licence." in said
+    equal, learned = map(float, re.findall(r"shares: ([\d.]+)", said))
+    assert learned < equal
 
 
-@pytest.mark.parametrize("name", ["scoreboard", "speed", "weight_decay"])
+@pytest.mark.parametrize("name", ["scoreboard", "speed", "weight_decay", "everyday/__main__", "tuning/__main__"])
 def test_a_benchmark_starts(name, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [name, "--help"])
     with pytest.raises(SystemExit):

@@ -75,7 +75,7 @@ def results(
     def fixed(value: Any, exactly: bool = True) -> Score:
         key = f"{variant}, {value}, {'exact' if exactly and job.exact else 'refit'}"
         if key not in known:
-            known[key] = _refitted(job, job.reference() if value is None else job.build(value), exactly)
+            known[key] = refitted(job, job.reference() if value is None else job.build(value), exactly)
         return Score(*known[key])
 
     best = min(job.grid, key=lambda value: fixed(value).validation, default=None)
@@ -85,7 +85,7 @@ def results(
         module = job.build(value)
         try:
             silent_trainer(job.steps).fit(module, job.data)
-            scores = _refitted(job, module), _score(job, module)
+            scores = refitted(job, module), score(job, module)
         except DivergenceError:
             scores = Score(math.inf, math.inf, 0.0), Score(math.inf, math.inf, 0.0)
         yield Result(name, fixed(value), fixed(best), *scores, midpoint)
@@ -100,14 +100,14 @@ def cost(job: Job) -> float:
     return (time.process_time() - times[1]) / (times[1] - times[0])
 
 
-def _refitted(job: Job, module: Any, exactly: bool = True) -> Score:
+def refitted(job: Job, module: Any, exactly: bool = True) -> Score:
     torch.manual_seed(0)  # Every x meets the same random numbers.
     if exactly and job.exact:
         return Score(*job.exact(module))
-    return _score(job, refit(module, job.data, max_steps=job.steps))
+    return score(job, refit(module, job.data, max_steps=job.steps))
 
 
-def _score(job: Job, module: Any) -> Score:
+def score(job: Job, module: Any) -> Score:
     with torch.no_grad():
         validation = module.upper_loss(job.data and job.data.upper.tensors)
         accuracy = job.accuracy(module) if job.accuracy else math.nan

@@ -13,6 +13,7 @@ from lightning_bilevel.errors import SetupError
 from lightning_bilevel.evaluation.certificate import Thresholds, certify
 from lightning_bilevel.evaluation.comparison.race import DEFAULT_SOLVERS, compare
 from lightning_bilevel.evaluation.comparison.search import Rule
+from lightning_bilevel.evaluation.tuning import tune
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import Solver
 
@@ -20,10 +21,22 @@ from lightning_bilevel.solvers import Solver
 class BilevelTrainer(Trainer):
     """The Trainer of the command line."""
 
-    COMMANDS: ClassVar[dict[str, set[str]]] = {name: {"model", "datamodule"} for name in ("certify", "compare")}
+    COMMANDS: ClassVar[dict[str, set[str]]] = {name: {"model", "datamodule"} for name in ("tune", "certify", "compare")}
 
     given: dict[str, Any]
-    """The options that the user set, for the Trainers that `compare` makes."""
+    """The options that the user set, for the Trainers that `tune` and `compare` make."""
+
+    def tune(
+        self, model: BilevelLightningModule, datamodule: LightningDataModule | None = None, trainings: int = 8
+    ) -> None:
+        """Learns the upper variables over a few whole trainings, of --trainer.max_steps steps each.
+
+        Args:
+            trainings: The most trainings. It stops sooner once another is not worth its time.
+        """
+        if "max_steps" not in self.given:
+            raise SetupError("`tune` needs `--trainer.max_steps`: the length of each training.")
+        tune(model, datamodule, trainings=trainings, **self.given)
 
     def certify(
         self,

@@ -69,16 +69,22 @@ class BilevelCLI(LightningCLI):
         trainer.callbacks.append(FinalCheckpoint())  # type: ignore[attr-defined]
         return trainer
 
+    def before_tune(self) -> None:
+        self._note_given_options()
+
     def compare(self, model: BilevelLightningModule, **options: Any) -> None:
         """Hand over a way to build the model rather than the model, since each seed needs a start of its own."""
+        self._note_given_options().compare(lambda: self._build()["model"], **options)
 
-        def build() -> Any:
-            return self.parser.instantiate_classes(self.config)["compare"]
+    def _build(self) -> Any:
+        return self.parser.instantiate_classes(self.config)[self.subcommand]
 
+    def _note_given_options(self) -> Any:
+        """Built again, since the Trainer has taken over the first callbacks and loggers."""
         trainer: Any = self.trainer
-        defaults = inspect.signature(Trainer).parameters
-        trainer.given = {name: value for name, value in build()["trainer"].items() if value != defaults[name].default}
-        trainer.compare(lambda: build()["model"], **options)
+        defaults, options = inspect.signature(Trainer).parameters, self._build()["trainer"]
+        trainer.given = {name: value for name, value in options.items() if value != defaults[name].default}
+        return trainer
 
 
 def main(args: list[str] | None = None) -> None:

@@ -2,7 +2,14 @@
 
 from lightning_bilevel.data.cifar10 import CIFAR10DataModule
 from lightning_bilevel.data.folders import ImageFolderDataModule
+from lightning_bilevel.data.mixture import SourceMixtureDataModule
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.data.paired import BilevelDataModule
 
-__all__ = ["BilevelDataModule", "CIFAR10DataModule", "ImageFolderDataModule", "NoisyLabelDataModule"]
+__all__ = [
+    "BilevelDataModule",
+    "CIFAR10DataModule",
+    "ImageFolderDataModule",
+    "NoisyLabelDataModule",
+    "SourceMixtureDataModule",
+]

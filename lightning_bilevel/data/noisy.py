@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset
 
 from lightning_bilevel.data.images import NormalisedImages
-from lightning_bilevel.data.paired import BilevelDataModule, check_dataset, in_order, is_batched
+from lightning_bilevel.data.paired import BilevelDataModule, check_dataset
+from lightning_bilevel.data.streams import in_order, is_batched
 from lightning_bilevel.errors import SetupError, check_number
 
 

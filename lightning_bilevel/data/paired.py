@@ -1,16 +1,14 @@
 """Pairs of batches for the two levels, in an order that a seed and a counter decide."""
 
-import math
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
 from itertools import repeat
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default_collate
+from torch.utils.data import DataLoader, Dataset
 
-from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.data.streams import Stream, Streams, in_order
 from lightning_bilevel.derivatives.batches import NoBatch
 from lightning_bilevel.errors import SetupError, check_count
 
@@ -51,10 +49,7 @@ class BilevelDataModule(LightningDataModule):
     def train_dataloader(self) -> "PairedLoader":
         trainer = self.trainer
         rank, ranks = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
-        streams = {
-            level: _Stream(self._dataset(level), level, self.batch_size, self.seed, rank, ranks)
-            for level in ("upper", "lower")
-        }
+        streams = {level: self._stream(level, rank, ranks) for level in ("upper", "lower")}
         steps = self.steps_per_epoch or max(stream.steps_per_pass for stream in streams.values())
         return PairedLoader(streams, steps, self.num_workers, trainer)
 
@@ -65,6 +60,9 @@ class BilevelDataModule(LightningDataModule):
     def lower_batches(self) -> DataLoader[Any]:
         """One pass over the lower dataset, in order, as `certify` takes it."""
         return in_order(self._dataset("lower"), self.batch_size)
+
+    def _stream(self, level: str, rank: int, ranks: int) -> Stream | Streams:
+        return Stream(self._dataset(level), level, self.batch_size, self.seed, rank, ranks)
 
     def _dataset(self, level: str) -> Any:
         return check_dataset(level, getattr(self, level))
@@ -81,97 +79,28 @@ def check_dataset(name: str, dataset: Any) -> Any:
     return dataset
 
 
-def fetch(dataset: Any, indices: Tensor | slice) -> Any:
-    """A batch as a DataLoader would collate it, by one indexing where the dataset allows that.
-
-    A dataset opts in with the attribute `batched = True`; it must then draw no random numbers.
-    """
-    if type(dataset) is TensorDataset and isinstance(indices, Tensor):  # Several times faster than indexing.
-        return [tensor.index_select(0, indices.to(tensor.device)) for tensor in dataset.tensors]
-    if is_batched(dataset):
-        return list(dataset[indices])
-    positions = range(len(dataset))[indices] if isinstance(indices, slice) else indices.tolist()
-    if type(dataset) is Subset and is_batched(dataset.dataset):
-        return fetch(dataset.dataset, torch.tensor([dataset.indices[position] for position in positions]))
-    return default_collate([dataset[position] for position in positions])
-
-
-def is_batched(dataset: Any) -> bool:
-    return type(dataset) is TensorDataset or getattr(dataset, "batched", False) is True
-
-
-def in_order(dataset: Any, batch_size: int) -> DataLoader[Any]:
-    """One pass over a dataset, with a smaller last batch."""
-    return DataLoader(_Batches(dataset), batch_size, collate_fn=_as_is, generator=torch.Generator())
-
-
-class _Batches(Dataset[Any]):
-    """Hands a DataLoader whole batches, so that the Trainer can still shard it by sample."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
-
-    def __len__(self) -> int:
-        return len(self.dataset)
-
-    def __getitem__(self, index: int) -> Any:
-        return self.dataset[index]
-
-    def __getitems__(self, indices: list[int]) -> Any:
-        return fetch(self.dataset, torch.tensor(indices))
-
-
-def _as_is(batch: Any) -> Any:
-    return batch
-
-
-class _Stream:
-    """One level's batch for any step, on one rank."""
-
-    def __init__(self, dataset: Any, level: str, batch_size: int, seed: int, rank: int, ranks: int) -> None:
-        self.dataset = dataset
-        self.size = len(dataset)
-        self.steps_per_pass = math.ceil(self.size / (batch_size * ranks))
-        self._share = min(batch_size, math.ceil(self.size / ranks))
-        self._key, self._rank, self._ranks = (seed, level), rank, ranks
-        self._shuffle = (-1, torch.empty(0))
-
-    def batch(self, step: int) -> Any:
-        indices = self._indices(step)
-        if is_batched(self.dataset):
-            return fetch(self.dataset, indices)
-        with randomness.seeded(randomness.derive_seed(*self._key, self._rank, step)):
-            return fetch(self.dataset, indices)
-
-    def _indices(self, step: int) -> Tensor | slice:
-        start = self._rank * self._share
-        if self.steps_per_pass == 1:
-            stop = start + self._share
-            # Equal shares keep the mean over ranks a plain mean, so the last rank may wrap around.
-            return slice(start, stop) if stop <= self.size else torch.arange(start, stop) % self.size
-        lap, offset = divmod(step * self._share * self._ranks + start, self.size)
-        head = self._order(lap)[offset : offset + self._share]
-        return head if len(head) == self._share else torch.cat([head, self._order(lap + 1)[: self._share - len(head)]])
-
-    def _order(self, lap: int) -> Tensor:
-        if self._shuffle[0] != lap:
-            generator = torch.Generator().manual_seed(randomness.derive_seed(*self._key, lap))
-            self._shuffle = (lap, torch.randperm(self.size, generator=generator))
-        return self._shuffle[1]
-
-
 class _Pairs(Dataset[dict[str, Any]]):
-    def __init__(self, streams: dict[str, _Stream]) -> None:
+    def __init__(self, streams: Mapping[str, Stream | Streams]) -> None:
         self.streams = streams
 
     def __getitem__(self, step: int) -> dict[str, Any]:
         return {level: stream.batch(step) for level, stream in self.streams.items()}
 
 
+class _OnePass(Dataset[Any]):
+    def __init__(self, stream: Stream | Streams) -> None:
+        self.stream = stream
+
+    def __getitem__(self, step: int) -> Any:
+        return self.stream.batch(step, once=True)
+
+
 class PairedLoader:
     """Yields `{"upper": batch, "lower": batch}`. Its whole state is the number of pairs served."""
 
-    def __init__(self, streams: dict[str, _Stream], steps: int, num_workers: int, trainer: Trainer | None) -> None:
+    def __init__(
+        self, streams: Mapping[str, Stream | Streams], steps: int, num_workers: int, trainer: Trainer | None
+    ) -> None:
         self.upper_samples = streams["upper"].size
         self._pairs = _Pairs(streams)
         self._steps = steps
@@ -185,16 +114,27 @@ class PairedLoader:
     def __iter__(self) -> Iterator[dict[str, Any]]:
         if self._trainer is not None:  # Its count leaves out a batch whose step was interrupted.
             self._served = self._trainer.global_step
-        steps = range(self._served, self._served + self._steps)
-        pairs: Any = map(self._pairs.__getitem__, steps)
-        if self._num_workers:
-            # With a generator of its own, the DataLoader leaves the global one alone.
-            pairs = DataLoader(
-                self._pairs, None, sampler=steps, num_workers=self._num_workers, generator=torch.Generator()
-            )
-        for pair in pairs:
+        for pair in self._load(self._pairs, range(self._served, self._served + self._steps)):
             self._served += 1
             yield pair
+
+    def one_pass(self, level: str) -> Iterator[Any]:
+        """This process's share of one level's samples, each of them once, in the same order every time."""
+        stream = self._pairs.streams[level]
+        return self._load(_OnePass(stream), range(stream.steps_per_pass))
+
+    def reshuffle(self, seed: int) -> None:
+        """Serve the same samples in another order."""
+        for stream in self._pairs.streams.values():
+            stream.reshuffle(seed)
+
+    def _load(self, batches: Dataset[Any], steps: range) -> Iterator[Any]:
+        if not self._num_workers:
+            return map(batches.__getitem__, steps)
+        # With a generator of its own, the DataLoader leaves the global one alone.
+        return iter(
+            DataLoader(batches, None, sampler=steps, num_workers=self._num_workers, generator=torch.Generator())
+        )
 
     def state_dict(self) -> dict[str, int]:
         return {"served": self._served}

@@ -56,6 +56,12 @@ def split(batch: Any, pieces: int) -> list[Part]:
     return [Part(_take(batch, rows, slice(start, stop)), (stop - start) / rows) for start, stop in pairwise(edges)]
 
 
+def deal(batch: Any, hands: int) -> list[Any]:
+    """Deal out a batch's rows in turn, so that even a sorted batch gives pieces that are alike."""
+    rows = count_rows(batch) or 0
+    return [_take(batch, rows, slice(hand, None, hands)) for hand in range(min(hands, rows))]
+
+
 def weigh(batches: Sequence[Any]) -> list[Part]:
     """Weigh batches by their sizes, so that a mean over each adds up to the mean over all."""
     sizes = [count_rows(batch) or 1 for batch in batches]
@@ -77,7 +83,9 @@ def _take(batch: Any, rows: int, span: slice) -> Any:
     """Slice whatever has one entry for each row, and keep the rest whole."""
     kind: Any = type(batch)
     if torch.is_tensor(batch):
-        return batch[span] if batch.ndim and len(batch) == rows else batch
+        if not batch.ndim or len(batch) != rows:
+            return batch
+        return batch[span].contiguous() if span.step else batch[span]
     if isinstance(batch, Mapping):
         return kind({key: _take(item, rows, span) for key, item in batch.items()})
     if isinstance(batch, list | tuple):

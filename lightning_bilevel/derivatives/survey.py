@@ -20,6 +20,7 @@ _TRAITS = {
     "kinks": re.compile(
         r"(Relu|LeakyRelu|Prelu|Rrelu|Threshold|Hard|Abs|Clamp|Max|Min|Amax|Amin|AdaptiveMax|Topk|Sort|Median)"
     ),
+    "abs": re.compile(r"Abs|LinalgVectorNorm"),
     "batch_norm": BATCH_NORM,
     "attention": re.compile(r"ScaledDotProduct"),
     "compiled": re.compile(r"CompiledFunction"),

@@ -1,15 +1,13 @@
 """Training y afresh under a learned x, which is the only honest score of that x."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import Trainer
 
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.errors import SetupError, check_count
-from lightning_bilevel.evaluation.side_runs import SILENT, precision_of, quiet_trainer
+from lightning_bilevel.evaluation.side_runs import SILENT, lent, precision_of, quiet_trainer
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, Solver
 from lightning_bilevel.training.history import History
@@ -43,7 +41,7 @@ def refit(
     steps = History.of(module).steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
     twin = copy.deepcopy(module)
     History.of(twin).rewind(twin)
-    twin.solver = solver or _lower_half(module.solver)
+    twin.solver = solver or lower_half(module.solver)
     device = module.device
     options: dict[str, Any] = {
         "accelerator": device.type,
@@ -54,25 +52,15 @@ def refit(
         "callbacks": [ReportCallback(enabled=False)],
         **trainer_options,
     }
-    with quiet_trainer(), _lent(data):
+    with quiet_trainer(), lent(data):
         Trainer(max_steps=steps, **options).fit(twin, data)
     return twin.to(device)
 
 
-def _lower_half(solver: Solver[Any]) -> LowerOnly:
+def lower_half(solver: Solver[Any]) -> LowerOnly:
+    """Ordinary training, with the solver's lower optimiser and scheduler if it has them."""
     if isinstance(solver, AdaptiveTPHSD):
         return LowerOnly(solver.lower_optimizer, solver.lower_scheduler, measure_upper=False)
     if isinstance(solver, LowerOnly):
         return LowerOnly(solver.optimizer, solver.scheduler, measure_upper=False)
     return LowerOnly(measure_upper=False)
-
-
-@contextmanager
-def _lent(data: Any) -> Iterator[None]:
-    """Give a DataModule back to the Trainer that it had."""
-    owner = getattr(data, "trainer", None)
-    try:
-        yield
-    finally:
-        if isinstance(data, LightningDataModule):
-            data.trainer = owner

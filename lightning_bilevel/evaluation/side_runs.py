@@ -1,4 +1,4 @@
-"""Trainers that the library makes for itself, for a refit or a comparison."""
+"""Trainers that the library makes for itself, for a refit, a tuning or a comparison."""
 
 import logging
 import warnings
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, LightningDataModule
 from torch import nn
 
 SILENT: dict[str, Any] = {
@@ -24,6 +24,17 @@ class Rehearsal(Callback):
 
 def precision_of(module: nn.Module) -> str:
     return "64-true" if any(parameter.dtype == torch.float64 for parameter in module.parameters()) else "32-true"
+
+
+@contextmanager
+def lent(data: Any) -> Iterator[None]:
+    """Give a DataModule back to the Trainer that it had."""
+    owner = getattr(data, "trainer", None)
+    try:
+        yield
+    finally:
+        if isinstance(data, LightningDataModule):
+            data.trainer = owner
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from lightning_bilevel.problems.analytic import FlatBottomProblem, QuarticProblem, SineProblem
 from lightning_bilevel.problems.cifar10 import CIFAR10Problem, LeNet
+from lightning_bilevel.problems.mixture import SourceMixture
 from lightning_bilevel.problems.reweighting import SampleReweighting
 from lightning_bilevel.problems.weight_decay import LearnedWeightDecay
 
@@ -13,4 +14,5 @@ __all__ = [
     "QuarticProblem",
     "SampleReweighting",
     "SineProblem",
+    "SourceMixture",
 ]

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 
 from lightning_bilevel import SetupError, SineProblem
-from tests.contract.two_processes import STEPS
+from tests.contract.two_processes import STEPS, outcome, tuned
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, python, regression_data, trainer
 
 pytestmark = pytest.mark.xdist_group("processes")
@@ -68,6 +68,18 @@ def test_label_cleaning_agrees_between_the_ranks_and_writes_one_csv(results):
     assert agreed(results, "cleaning")["state"]["x"].any()
     assert len(agreed(results, "accuracies")) == 3
     assert [path.name for path in results.glob("*.csv")] == ["suspects.csv"]
+
+
+def test_two_processes_tune_as_one_does_and_write_one_folder(results):
+    torch.testing.assert_close(agreed(results, "tuned"), outcome(tuned(8)), rtol=0, atol=1e-5)
+    assert [path.name for path in results.glob("tuning/*")] == ["version_0"]
+    assert len(list(results.glob("tuning/version_0/events.*"))) == 1
+
+
+@pytest.mark.slow
+def test_spawned_processes_tune_as_one_does(tmp_path):
+    found = torch.load(launch(tmp_path, "tune_spawned") / "parent.pt")
+    torch.testing.assert_close(found, outcome(tuned(8)), rtol=0, atol=1e-5)
 
 
 def test_the_ranks_fail_together(results):

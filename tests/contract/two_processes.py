@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
-from lightning_bilevel import BilevelError, SineProblem
+from lightning_bilevel import BilevelError, SineProblem, tune
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, regression_data
 from tests.test_reweighting import linear, noisy_blobs
 
@@ -41,7 +41,19 @@ def run(name, module, steps, data, *callbacks, **options):
     fit(module, steps, data, Leave(name), *callbacks, devices=2, report=True, **options)
 
 
+def tuned(batch_size, trainings=3, **options):
+    module, data = Regression().double(), regression_data(batch_size)
+    return tune(module, data, max_steps=STEPS, trainings=trainings, accelerator="cpu", **options)
+
+
+def outcome(found):
+    return {"state": found.module.state_dict(), "losses": [training.upper_loss for training in found.trainings]}
+
+
 def main(strategy):
+    if strategy == "tune_spawned":
+        torch.save(outcome(tuned(4, strategy="ddp_spawn", devices=2)), "parent.pt")
+        return
     if strategy == "ddp_spawn":
         module = Regression().double()
         run("spawned", module, STEPS, regression_data(4), strategy=strategy)
@@ -62,6 +74,8 @@ def main(strategy):
     cleaning = linear()
     run("cleaning", cleaning, 20, noisy_blobs()[0], strategy="ddp")
     torch.save(cleaning.accuracies, f"accuracies-{cleaning.global_rank}.pt")
+    found = tuned(4, strategy="ddp", devices=2)
+    torch.save(outcome(found), f"tuned-{os.environ.get('LOCAL_RANK', '0')}.pt")
     for how in ("nan", "raise"):
         try:
             run(how, FailsOnOneRank(how), 30, regression_data(4), strategy="ddp")

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.errors import SetupError, check_number
+from lightning_bilevel.evaluation.side_runs import Rehearsal
 from lightning_bilevel.problems.reweighting import named_models
 from lightning_bilevel.problems.reweighting.findings import FindingsCallback
 from lightning_bilevel.problems.reweighting.predictions import predict
@@ -95,6 +96,12 @@ class SampleReweighting(SupervisedProblem):
 
     def configure_callbacks(self) -> list[Callback]:
         return [] if isinstance(self.solver, LowerOnly) else [FindingsCallback()]
+
+    def on_train_start(self) -> None:
+        """A tuning trains under x itself, and has no findings."""
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if isinstance(self.solver, LowerOnly) and any(isinstance(callback, Rehearsal) for callback in callbacks):
+            self.weights.copy_((self.x.detach() * self.trusted_classes[self.given_labels]).sigmoid())
 
     def setup(self, stage: str) -> None:
         """Take the number of samples and of classes from the data."""

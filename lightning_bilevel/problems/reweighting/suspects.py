@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
-from lightning_bilevel.data.paired import fetch
+from lightning_bilevel.data.streams import fetch
 
 _ROWS, _COLUMNS = 4, 8
 

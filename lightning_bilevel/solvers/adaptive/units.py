@@ -41,14 +41,14 @@ def measure_unit(oracle: Oracle, at: Pair, direction: Tensor, peak_slope: float,
 
     `peak_slope` is the largest ‖v‖ so far. A good `guess` keeps the cost to three Hessian products.
     """
-    here = _effect(oracle, at, direction)
+    here = effect_along(oracle, at, direction)
     strength, size, entries = oracle.read(vector_norm(here), vector_norm(at.x * direction), direction.abs().sum())
     size /= entries**0.5
 
     def compare(distance: float) -> tuple[float, float]:
         """The logarithm of the factor by which the effect has changed at a distance, and its norm there."""
         try:
-            there = _effect(oracle, Pair(at.x + distance * direction, at.y), direction)
+            there = effect_along(oracle, Pair(at.x + distance * direction, at.y), direction)
             norm, change = oracle.read(vector_norm(there), vector_norm(there - here))
         except NonFinite:
             return math.inf, 0.0
@@ -71,13 +71,13 @@ def measure_unit(oracle: Oracle, at: Pair, direction: Tensor, peak_slope: float,
     if stretch < 1:  # A kink or a wall is right at x.
         return Unit(cautious, 0, strength)
     # The effect is linear. If it also changes with y, a positive x is the coefficient of a term, and grows upwards.
-    halved = _effect(oracle, Pair(at.x, at.y / 2), direction)
+    halved = effect_along(oracle, Pair(at.x, at.y / 2), direction)
     change, along = oracle.read(vector_norm(halved - here), at.x @ direction)
     growth = int(along > 0 and change > _DEPENDS * strength)
     return Unit(_OF_SIZE * (size or peak_slope / strength or 1.0), growth, strength)
 
 
-def _effect(oracle: Oracle, at: Pair, direction: Tensor) -> Tensor:
+def effect_along(oracle: Oracle, at: Pair, direction: Tensor) -> Tensor:
     """The derivative of v along a direction of x."""
     lower = oracle.lower(at, wrt_x=True, products=True, precise=True)
     return oracle.transposed_product(lower, Pair(direction, torch.zeros_like(at.y)))

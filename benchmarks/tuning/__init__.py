@@ -1,0 +1,1 @@
+"""`tune` against grids, Optuna, Betty and BOAT."""

@@ -1,0 +1,51 @@
+"""What makes two calls of `tune` the same job, so that the second may continue the first."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from lightning_bilevel.evaluation.tuning.gauge import Gauge
+from lightning_bilevel.evaluation.tuning.trainings import Visit
+from lightning_bilevel.solvers import storage
+from lightning_bilevel.training.optimizer import run_of
+
+_SAME = 1e-4
+"""The relative difference that a device's order of summing may cause."""
+
+
+def key_of(visit: Visit, options: str) -> str:
+    """A digest of the starting weights and of all that steers a training, bar the losses and the data."""
+    trainer, module = visit.trainer, visit.module
+    optimizer: Any = getattr(run_of(trainer).state, "optimizer", None)
+    facts = [
+        storage.class_path(type(module)),
+        (module.gradient_clip_val, module.micro_batches, module.tilt),
+        (options, trainer.max_steps, trainer.precision, trainer.world_size, trainer.num_training_batches),
+        optimizer and plain(optimizer.state_dict()),  # As it was built, since a lambda has no description.
+    ]
+    digest = hashlib.blake2b(repr(facts).encode(errors="backslashreplace"), digest_size=16)
+    for value in module.state_dict().values():
+        if torch.is_tensor(value) and value.layout == torch.strided:
+            digest.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def signature(gauge: Gauge, upper_loss: float) -> list[float]:
+    """Figures of a trained module that change with either loss and with either level's data."""
+    return [upper_loss, *gauge.lower_figures()]
+
+
+def agree(first: list[float], second: list[float]) -> bool:
+    return all(math.isclose(a, b, rel_tol=_SAME) for a, b in zip(first, second, strict=True))
+
+
+def plain(value: Any) -> Any:
+    """The numbers and words in a structure, which unlike an object's address are the same in another process."""
+    if isinstance(value, Mapping):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value if isinstance(value, bool | int | float | str | None) else type(value).__name__
