@@ -13,6 +13,10 @@ class SetupError(BilevelError, ValueError):
     """The problem, its data, an option or a checkpoint cannot be used as given."""
 
 
+class BadStart(SetupError):
+    """A loss is not finite where the run begins."""
+
+
 class DivergenceError(BilevelError, RuntimeError):
     """A value turned non-finite during the run, and the solver could not recover."""
 

@@ -8,6 +8,7 @@ import torch
 from benchmarks.ridge import RidgeProblem
 from lightning_bilevel import AdaptiveTPHSD, LowerOnly, refit
 from tests.support import Regression, fit, flat, regression_data
+from tests.tuning_support import quiet_tune
 
 
 def test_it_reaches_the_closed_form_and_leaves_the_module():
@@ -39,3 +40,18 @@ def test_it_is_a_fresh_run_under_the_learned_x(source):
     refitted = refit(module, data, max_steps=12 if source == "state_dict" else None)
     torch.testing.assert_close(refitted.state_dict(), fresh.state_dict(), rtol=0, atol=0)
     assert data.trainer is made
+
+
+def test_a_module_that_keeps_its_losses_is_copied():
+    class Keeps(Regression):
+        def lower_loss(self, batch):
+            self.latest = super().lower_loss(batch)
+            self.net.record = {"twice": [2 * self.latest]}
+            return self.latest
+
+    module, plain = Keeps(), Regression()
+    for each in (module, plain):
+        fit(each, 3, regression_data())
+    assert torch.equal(flat(refit(module, regression_data())), flat(refit(plain, regression_data())))
+    found = quiet_tune(module, regression_data(), max_steps=3, trainings=2)
+    assert torch.equal(flat(refit(found.module, regression_data())), flat(found.module))

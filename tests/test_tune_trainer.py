@@ -63,7 +63,7 @@ def shuffled():
 )
 def test_an_interrupted_tuning_goes_on_and_ends_the_same(data, training, root, messages):
     build = partial(Regression, dropout=0.2, batch_norm=True)
-    unbroken = short_tune(build(), data(), default_root_dir="unbroken", callbacks=[Count()])
+    unbroken = short_tune(build(), data(), default_root_dir="unbroken")
     interrupt(build(), data(), training, default_root_dir=root)
     torch.manual_seed(5)
     resumed = short_tune(build(), data(), default_root_dir=root, callbacks=[count := Count()])

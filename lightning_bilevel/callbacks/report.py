@@ -82,7 +82,7 @@ class ReportCallback(Callback):
         if (self.certificate and self.certificate.solved) or not (course.worse_than_start or course.worse_than_best):
             return []
         if isinstance(run.solver, AdaptiveTPHSD):
-            remedy = "Try another start for x, or smaller rates in any optimisers of your own."
+            remedy = "Try another start for x, smaller rates in any optimisers of your own, or `tune`."
         elif run.solver.step_arguments and not isinstance(run.solver, LowerOnly):
             steps = " and ".join(f"`{name}`" for name in run.solver.step_arguments)
             remedy = f"Try a lower {steps}, or the default solver."

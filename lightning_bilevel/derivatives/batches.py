@@ -38,7 +38,7 @@ def count_rows(batch: Any) -> int | None:
     """The number of samples in a batch: the length of its first tensor that has one."""
     if batch is None:
         return None
-    return next((len(tensor) for tensor in _tensors(batch) if tensor.ndim), None)
+    return next((len(tensor) for tensor in tensors_in(batch) if tensor.ndim), None)
 
 
 def split(batch: Any, pieces: int) -> list[Part]:
@@ -69,14 +69,14 @@ def weigh(batches: Sequence[Any]) -> list[Part]:
     return [Part(batch, size / total) for batch, size in zip(batches, sizes, strict=True)]
 
 
-def _tensors(batch: Any) -> Iterator[Tensor]:
+def tensors_in(batch: Any) -> Iterator[Tensor]:
     if isinstance(batch, Tensor):
         yield batch
     elif isinstance(batch, Mapping | list | tuple):
         for item in batch.values() if isinstance(batch, Mapping) else batch:
-            yield from _tensors(item)
-    elif hasattr(batch, "__dataclass_fields__"):
-        yield from _tensors(vars(batch))
+            yield from tensors_in(item)
+    elif hasattr(batch, "__dataclass_fields__") and hasattr(batch, "__dict__") and not isinstance(batch, type):
+        yield from tensors_in(vars(batch))
 
 
 def _take(batch: Any, rows: int, span: slice) -> Any:
@@ -89,7 +89,7 @@ def _take(batch: Any, rows: int, span: slice) -> Any:
     if isinstance(batch, Mapping):
         return kind({key: _take(item, rows, span) for key, item in batch.items()})
     if isinstance(batch, list | tuple):
-        if len(batch) == rows and next(_tensors(batch), None) is None:
+        if len(batch) == rows and next(tensors_in(batch), None) is None:
             return batch[span]
         items = [_take(item, rows, span) for item in batch]
         return kind(*items) if hasattr(batch, "_fields") else kind(items)

@@ -1,13 +1,12 @@
 """Training y afresh under a learned x, which is the only honest score of that x."""
 
-import copy
 from typing import Any, TypeVar
 
 from lightning.pytorch import Trainer
 
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.errors import SetupError, check_count
-from lightning_bilevel.evaluation.side_runs import SILENT, lent, precision_of, quiet_trainer
+from lightning_bilevel.evaluation.side_runs import SILENT, lent, precision_of, quiet_trainer, untrained_copy
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, Solver
 from lightning_bilevel.training.history import History
@@ -39,8 +38,7 @@ def refit(
     if solver is not None and not isinstance(solver, LowerOnly):
         raise SetupError(f"`solver` got {solver!r}, which would move x. Pass a `LowerOnly`, or None.")
     steps = History.of(module).steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
-    twin = copy.deepcopy(module)
-    History.of(twin).rewind(twin)
+    twin = untrained_copy(module)
     twin.solver = solver or lower_half(module.solver)
     device = module.device
     options: dict[str, Any] = {

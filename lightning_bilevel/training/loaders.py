@@ -72,7 +72,8 @@ class Loaders:
         for sampler in self._samplers():
             if hasattr(sampler, "set_epoch"):
                 sampler.set_epoch(0)
-        return iter(source[level] if isinstance(source, Mapping) else source)
+        loader: Iterable[Any] = source[level] if isinstance(source, Mapping) else source
+        return iter(loader)
 
     def _transfer(self, batch: Any) -> Any:
         trainer = self._trainer

@@ -11,7 +11,7 @@ from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.oracle import Overflow
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.problem import ProductChoice
-from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
+from lightning_bilevel.errors import BadStart, BilevelError, DivergenceError, SetupError
 from lightning_bilevel.solvers import storage
 from lightning_bilevel.solvers.base import Diverged, Solver
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format, migrate
@@ -65,7 +65,7 @@ class Run:
 
     def _explain(self, failure: NonFinite, clock: int) -> BilevelError:
         if self.state.steps == 0 and "next point" not in str(failure):
-            return SetupError(
+            return BadStart(
                 f"At the starting point {failure}, which is not finite. Start inside the loss's domain, "
                 "and check the first batch for NaN."
             )

@@ -1,7 +1,6 @@
 """What is measured at the end of a training: f on all the upper data, and its slope in x."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import Any
@@ -61,7 +60,7 @@ class Gauge:
         with self.oracle():  # The first look at the losses is in the mode in which they train.
             pass
         self._holds_back = False
-        if self.problem.x.size > FEW and min(ranks.gather(lambda: count_rows(self._upper) or 0)) >= _HANDS:
+        if self.problem.x.size > FEW and count_rows(self._upper):
             self._holds_back = _HANDS * self.problem.x.size >= sum(map(self._rows, self._batches("upper")))
 
     @contextmanager
@@ -166,15 +165,15 @@ class Gauge:
         across = width * oracle.normal(y, "kinks").sign()
         smooth = oracle.product(lower, across).y
         ahead, behind = (oracle.lower(Pair(x, y + side * across)).y for side in (1, -1))
-        return ((ahead - behind) / 2 - smooth).abs() / width
+        return (ahead - behind).div_(2).sub_(smooth).abs_().div_(width)
 
     def _upper_pieces(self) -> Iterator[tuple[Any, bool]]:
         """The upper batches, and whether each is held back."""
-        for batch in self._batches("upper"):
-            if self._holds_back and self._rows(batch) >= 2 * _HANDS * self.problem.ranks.size:
+        for index, batch in enumerate(self._batches("upper")):
+            if self._holds_back and self._rows(batch, min) >= 2 * _HANDS:
                 yield from ((piece, hand == _HANDS - 1) for hand, piece in enumerate(deal(batch, _HANDS)))
             else:
-                yield batch, False
+                yield batch, self._holds_back and index % _HANDS == _HANDS - 1
 
     def _batches(self, level: Level, limit: int | None = None) -> Iterator[Any]:
         """The same at every call, random transforms included."""
@@ -185,9 +184,9 @@ class Gauge:
         pieces = self._module.micro_batches
         return [Part(p.batch, whole.weight * p.weight) for whole in weigh(batches) for p in split(whole.batch, pieces)]
 
-    def _rows(self, batch: Any) -> float:
+    def _rows(self, batch: Any, combine: Callable[[list[int]], int] = sum) -> int:
         """Over all processes."""
-        return math.fsum(self.problem.ranks.gather(lambda: count_rows(batch) or 1))
+        return combine(self.problem.ranks.gather(lambda: count_rows(batch) or 1))
 
 
 @contextmanager

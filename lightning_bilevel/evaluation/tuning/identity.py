@@ -16,15 +16,15 @@ _SAME = 1e-4
 """The relative difference that a device's order of summing may cause."""
 
 
-def key_of(visit: Visit, options: str) -> str:
-    """A digest of the starting weights and of all that steers a training, bar the losses and the data."""
+def key_of(visit: Visit) -> str:
+    """A digest of the starting weights and of the settings that steer a training."""
     trainer, module = visit.trainer, visit.module
     optimizer: Any = getattr(run_of(trainer).state, "optimizer", None)
     facts = [
         storage.class_path(type(module)),
         (module.gradient_clip_val, module.micro_batches, module.tilt),
-        (options, trainer.max_steps, trainer.precision, trainer.world_size, trainer.num_training_batches),
-        optimizer and plain(optimizer.state_dict()),  # As it was built, since a lambda has no description.
+        (trainer.max_steps, trainer.max_epochs, trainer.precision, trainer.world_size, trainer.num_training_batches),
+        optimizer and _plain(optimizer.state_dict()),  # As it was built, since a lambda has no description.
     ]
     digest = hashlib.blake2b(repr(facts).encode(errors="backslashreplace"), digest_size=16)
     for value in module.state_dict().values():
@@ -42,10 +42,10 @@ def agree(first: list[float], second: list[float]) -> bool:
     return all(math.isclose(a, b, rel_tol=_SAME) for a, b in zip(first, second, strict=True))
 
 
-def plain(value: Any) -> Any:
+def _plain(value: Any) -> Any:
     """The numbers and words in a structure, which unlike an object's address are the same in another process."""
     if isinstance(value, Mapping):
-        return {str(name): plain(item) for name, item in value.items()}
+        return {str(name): _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [_plain(item) for item in value]
     return value if isinstance(value, bool | int | float | str | None) else type(value).__name__

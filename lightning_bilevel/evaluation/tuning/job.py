@@ -10,7 +10,6 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from tqdm.auto import tqdm
 
 from lightning_bilevel.errors import DivergenceError, SetupError, check_count
-from lightning_bilevel.evaluation.tuning import identity
 from lightning_bilevel.evaluation.tuning.folder import Folder
 from lightning_bilevel.evaluation.tuning.progress import Opener, Progress
 from lightning_bilevel.evaluation.tuning.publishing import log_training, publish
@@ -59,7 +58,7 @@ def tune(
     show = options.pop("enable_progress_bar", None) is not False
     root = _root(options.pop("default_root_dir", None))
     fits = Trainings(module, data, steps, options)
-    kept, progress = fits.rehearse(None, Opener(root, repr(identity.plain(fits.settings())), budget))
+    kept, progress = fits.rehearse(None, Opener(root, budget))
     reports = fits.is_global_zero
     loggers = _loggers(options.get("logger"), progress.folder) if reports else []
     if progress.trainings and reports:
@@ -70,7 +69,12 @@ def tune(
         while not (reason := progress.end(budget)):
             index = len(progress.trainings)
             bar.set_postfix_str(f"training {index + 1}" + f", best upper loss {progress.best_loss:.4g}" * bool(index))
-            trained, progress = _train_once(fits, progress, budget, _Ticker(bar))
+            try:
+                trained, progress = _train_once(fits, progress, budget, _Ticker(bar))
+            except (KeyboardInterrupt, SystemExit):
+                if index and reports:
+                    log.info("Stopped. The same call goes on from %s, after training %d.", progress.folder, index)
+                raise
             kept = trained if progress.best == index else kept
             del trained
             log_training(loggers, progress.trainings, progress.best)
@@ -79,8 +83,8 @@ def tune(
         bar.set_postfix_str(f"best upper loss {progress.best_loss:.4g}")
     if progress.best_loss == math.inf:
         raise DivergenceError(
-            f"All {len(progress.trainings)} trainings diverged. Check the rate of the lower optimiser, and that the "
-            "lower loss has a minimum. One `refit` of the module shows where it goes wrong."
+            f"All {len(progress.trainings)} trainings diverged. Check the rate of the lower optimiser, the data "
+            "for NaN, and that the lower loss has a minimum. One `refit` of the module shows where it goes wrong."
         )
     result = Tuning(kept, progress.trainings, progress.best, reason, progress.folder)
     if reports:

@@ -1,10 +1,11 @@
 """Where a tuning stands. Its methods run at the end of a fit, on every process alike, and save what they find."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite
@@ -17,6 +18,8 @@ from lightning_bilevel.evaluation.tuning.result import Training, flatten
 from lightning_bilevel.evaluation.tuning.search import Search, Trial
 from lightning_bilevel.evaluation.tuning.trainings import Visit
 from lightning_bilevel.evaluation.tuning.trials import Beginning, measure_beginning, measure_trial, vet
+
+T = TypeVar("T")
 
 _SMALL, _NOTHING = 0.01, 0.001
 """Shares of f's scale: a gain that is worth comparing with the noise between seeds, and one worth no training."""
@@ -126,13 +129,12 @@ class Opener:
     """Finds the tuning to continue, or starts one."""
 
     root: str
-    options: str
     budget: int
 
     def __call__(self, visit: Visit) -> Progress:
         """When it continues one, the module is left with the best weights so far."""
-        gauge, key = Gauge(visit.trainer, visit.module, visit.loaders), identity.key_of(visit, self.options)
-        x, start = gauge.problem.x.read().cpu(), {name: _copy(v) for name, v in visit.module.state_dict().items()}
+        gauge, key = Gauge(visit.trainer, visit.module, visit.loaders), identity.key_of(visit)
+        x = gauge.problem.x.read().cpu()
         try:
             beginning = measure_beginning(gauge)
         except NonFinite as failure:
@@ -142,9 +144,9 @@ class Opener:
             ) from None
         for progress, weights in _on_first_process(visit, lambda: self._unfinished(key, beginning)):
             visit.module.load_state_dict(weights)
-            if identity.agree(identity.signature(gauge, gauge.upper_losses()[0]), progress.signature):
-                return progress  # type: ignore[no-any-return]
-            visit.module.load_state_dict(start)
+            with suppress(NonFinite):
+                if identity.agree(identity.signature(gauge, gauge.upper_losses()[0]), progress.signature):
+                    return progress
         return Progress(_on_first_process(visit, lambda: Folder.new(self.root, key).path), beginning, x, x)
 
     def _unfinished(self, key: str, beginning: Beginning) -> list[tuple[Progress, dict[str, Any]]]:
@@ -174,11 +176,8 @@ def _outcome(trial: Trial, first: bool, better: bool, overfits: bool) -> str:
     return "start" if first else "overfitted" if overfits else "better" if better else "worse"
 
 
-def _on_first_process(visit: Visit, work: Any) -> Any:
+def _on_first_process(visit: Visit, work: Callable[[], T]) -> T:
     """What `work` gives there, on every process. If it fails, they all do."""
     trainer = visit.trainer
-    return Ranks(trainer.global_rank, trainer.world_size).gather(lambda: work() if trainer.is_global_zero else None)[0]
-
-
-def _copy(value: Any) -> Any:
-    return value.detach().to("cpu", copy=True) if torch.is_tensor(value) else value
+    ranks = Ranks(trainer.global_rank, trainer.world_size)
+    return ranks.gather(lambda: [work()] if trainer.is_global_zero else [])[0][0]

@@ -54,17 +54,19 @@ class Scales:
 def measure_scales(gauge: Gauge, y: Tensor, peak_slope: float) -> Scales:
     """At the module's x, and a y that x acts on. A few entries are measured one by one, and many by parameter."""
     x = gauge.problem.x.read()
-    columns = x.new_zeros(4, len(x))
+    columns, provisional = x.new_zeros(4, len(x)), False
     for group in _groups(gauge.problem):
         for oracle_on in (gauge.oracle, gauge.on_sample):  # One batch may miss the samples that an entry is for.
             with oracle_on() as oracle:
                 unit, by_factors = _measure(oracle, Pair(x, y), group, peak_slope)
             if unit.strength:
                 break
+        if len(x) <= FEW and not (unit.growth or x[group].any()):
+            with oracle_on() as oracle:
+                provisional |= _is_featureless(oracle, Pair(x, y), group.to(x.dtype), unit)
         effect = unit.strength * unit.size / (peak_slope or math.inf)
         columns[:, group] = x.new_tensor([unit.size, by_factors, unit.growth, effect])[:, None]
     sizes, by_factors, growth, effects = (column.clone() for column in columns.cpu())
-    provisional = len(x) <= FEW and bool(((x.cpu() == 0) & (growth == 0)).any())
     return Scales(sizes, by_factors > 0, growth, effects, provisional)
 
 
@@ -95,6 +97,17 @@ def _power(oracle: Oracle, at: Pair, group: Tensor, strength: float) -> float | 
         return None
     power, again = (1 + math.log(ratio, _NEARER) for ratio in (strength / near, near / nearer))
     return power if abs(power - again) < _SAME_POWER < abs(power) else None
+
+
+def _is_featureless(oracle: Oracle, at: Pair, direction: Tensor, unit: Unit) -> bool:
+    """Whether the effect is zero or linear, so that its unit is a guess."""
+    try:
+        further = effect_along(oracle, Pair(at.x + unit.size * direction, at.y), direction)
+        return not unit.strength or math.isclose(
+            oracle.read(further.norm())[0], unit.strength, rel_tol=_SAME_POWER / 10
+        )
+    except NonFinite:
+        return True
 
 
 def _groups(problem: Problem) -> Iterator[Tensor]:

@@ -23,8 +23,10 @@ _LEAST_SHARE = 0.25
 """Of its radius, that an entry moves however small its slope is beside the others'."""
 _FLAT, _TIE = 0.02, 0.05
 """Shares of f's scale: a slope that says nothing where x is faint, and a rise that does not end a plateau."""
-_IN_LINE = 0.95
+_IN_LINE = 0.9
 """The cosine from which an earlier training counts as lying on the line of a step."""
+_MISSES = 2
+"""So many in a row turn several entries against their slopes."""
 _REMEMBERED = 4
 """Trainings beside the centre."""
 
@@ -106,10 +108,14 @@ class Search:
         ahead = min((point for point in points if point.at > 0), default=None)
         behind = max((point for point in points if point.at < 0), default=None)
         slope = self._slope_along(self.centre, direction)
+        promised = -slope * step.abs().max().item()
         if ahead is None:
-            return Proposal(step, max(-SLOPE_ERROR * slope * step.abs().max().item(), self.last_gain / 2))
+            return Proposal(step, max(SLOPE_ERROR * promised, self.last_gain / 2))
         at, gain = next_point(slope, ahead, behind)
-        return Proposal(at * direction, gain)
+        if len(step) == 1:
+            return Proposal(at * direction, gain)
+        # With several entries one line is not all there is, and one miss may be that of a few of them.
+        return Proposal(step if at < 0 and self.misses < _MISSES else at * direction, max(gain, promised / 2))
 
     def state_dict(self) -> dict[str, Any]:
         parts = {"scales": vars(self.scales), "centre": vars(self.centre), "near": list(map(vars, self.near))}
@@ -164,7 +170,10 @@ class Search:
         if self._on_plateau(self.centre) or self._on_plateau(trial) or trial.loss == math.inf:
             return _SHORTER * length
         before, now = self._slopes(self.centre), self._slopes(trial)
-        radii = self.radii * (length / self.radii.max()).clamp_max(1)
+        planned = self._downhill(self.centre) * self.radii
+        if not lower and planned @ move < 0:  # A look in the other direction says nothing of the radii.
+            return self.radii
+        radii = self.radii * (length / planned.abs().max()).nan_to_num(1.0).clamp_max(1)
         turned, zero_at = before * now < 0, (before / (before - now)).nan_to_num(1.0)
         if not lower:
             return torch.where(turned, move.abs() * zero_at.clamp(0.2, 0.6), 0.6 * radii)

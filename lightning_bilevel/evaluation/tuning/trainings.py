@@ -18,9 +18,9 @@ from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.derivatives import randomness
-from lightning_bilevel.errors import DivergenceError, SetupError
+from lightning_bilevel.errors import BadStart, DivergenceError, SetupError
 from lightning_bilevel.evaluation.refitting import lower_half
-from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal, lent, precision_of, quiet_trainer
+from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal, lent, precision_of, quiet_trainer, untrained_copy
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import LowerOnly, Solver
 from lightning_bilevel.training.history import History
@@ -32,6 +32,7 @@ T = TypeVar("T")
 _SHARED = ("strategy", "accelerator", "plugins")
 """Options whose objects belong to one Trainer."""
 _VALIDATING = {"val_check_interval", "check_val_every_n_epoch", "num_sanity_val_steps"}
+_DIVERGED = (DivergenceError, BadStart)
 _HEAVY = 250_000
 """From this many weights, what a Trainer leaves behind is worth a pass of the garbage collector."""
 
@@ -65,11 +66,6 @@ class Trainings:
         if (device := module.device).type != "cpu" and "accelerator" not in options:
             self._options = {"accelerator": device.type, "devices": [device.index or 0], **self._options}
 
-    def settings(self) -> list[Any]:
-        """The options and the callbacks, as far as they may change a training."""
-        own = [(type(c).__name__, vars(c) if _is_lightnings(c) else {}) for c in self._callbacks]
-        return [sorted(self._options.items()), own]
-
     def rehearse(self, x: Tensor | None, task: Callable[[Visit], T]) -> tuple[Any, T]:
         """A fit of no steps, which the user's callbacks and loggers do not see."""
         options = {**self._options, **SILENT, "limit_val_batches": 0, "min_steps": None, "min_epochs": None}
@@ -94,18 +90,17 @@ class Trainings:
         }
         try:
             return self._fit(_Opening(x, seed), task, [*callbacks, watcher], options)
-        except DivergenceError:
+        except _DIVERGED:
             return None
         except torch.multiprocessing.ProcessRaisedException as error:
-            if f"{DivergenceError.__module__}.{DivergenceError.__name__}: " in str(error):
+            if any(f"{kind.__module__}.{kind.__name__}: " in str(error) for kind in _DIVERGED):
                 return None
             raise
 
     def _fit(
         self, opening: "_Opening", task: Callable[[Visit], T], callbacks: list[Callback], options: dict[str, Any]
     ) -> tuple[Any, T]:
-        twin = copy.deepcopy(self._module)
-        History.of(twin).rewind(twin)
+        twin = untrained_copy(self._module)
         plain = lower_half(self._module.solver)
         monitored = any(getattr(callback, "monitor", None) == "bilevel/upper_loss" for callback in callbacks)
         twin.solver = LowerOnly(plain.optimizer, plain.scheduler, measure_upper=monitored)
@@ -120,7 +115,7 @@ class Trainings:
                 self.is_global_zero, steps = trainer.is_global_zero, History.of(twin).steps or trainer.max_steps
                 result: T = closing.collect()
             # A copy holds neither the Trainer nor the solver's state.
-            kept = copy.deepcopy(twin).to(self._module.device)
+            kept = copy.copy(twin).to(self._module.device)
             kept.solver, History.of(kept).steps = self._module.solver, steps
             return kept, result
         finally:
@@ -134,7 +129,7 @@ class Trainings:
 
     def _fresh(self, callback: Callback, state: dict[str, Any]) -> Callback:
         """Lightning's own callbacks keep more than their `state_dict`. The user's must be the ones that they hold."""
-        if _is_lightnings(callback) or isinstance(callback, Checkpoint):
+        if type(callback).__module__.startswith("lightning.") or isinstance(callback, Checkpoint):
             return copy.deepcopy(callback)
         if state:
             callback.load_state_dict(copy.deepcopy(state))
@@ -197,10 +192,6 @@ class _Closing(Callback):
         if not results:
             raise SetupError("The Trainer's options leave nothing to train on. Check `limit_train_batches`.")
         return results[0]
-
-
-def _is_lightnings(callback: Callback) -> bool:
-    return type(callback).__module__.startswith("lightning.")
 
 
 def _seed(seed: int) -> None:
