@@ -53,14 +53,18 @@ def test_without_any_slope_both_sides_are_probed():
     assert search(lambda x: (x + 3).square().clamp_max(4).sum(), [0.0], 3)[0] < 4
 
 
-@given(st.floats(0.3, 0.9), st.floats(0.1, 10))
+@given(st.floats(0.15, 0.5), st.floats(0.1, 10))
 def test_a_bracket_of_a_parabola_gives_its_vertex(vertex, bend):
     def point(at):
         return Point(at, bend * ((at - vertex) ** 2 - vertex**2), 2 * bend * (at - vertex))
 
-    at, fall = next_point(point(0).slope, point(1.9), None if vertex > 0.5 else point(-1.0))
-    assert at == pytest.approx(max(vertex, 0.2 * 1.9))
+    at, fall = next_point(point(0).slope, point(1.0), None if vertex > 0.3 else point(-1.0))
+    assert at == pytest.approx(max(vertex, 0.2))
     assert bend * vertex**2 * 0.999 <= fall < 2.5 * bend * vertex**2
+
+
+def test_a_wide_bracket_promises_no_end():
+    assert next_point(-0.01, Point(1.5, 0.08, 0.12), None) == (pytest.approx(0.525), math.inf)
 
 
 def test_a_bracket_that_ends_in_a_divergence_is_halved():

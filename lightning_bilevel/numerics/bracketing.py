@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 _WIDE = 2.5
 """A bracket wider than this is halved, since no low polynomial describes it."""
+_ROOMY = 1.1
+"""One wider than this can hide a dip of any depth, so the next point is near its middle."""
 _NARROW = 0.25
 """A rise this near refutes the slope."""
 _NEAREST, _FARTHEST = 0.2, 0.65
@@ -48,6 +50,8 @@ def next_point(slope: float, ahead: Point, behind: Point | None) -> tuple[float,
         return ahead.at / 2, math.inf
     at, fall = sum(at for at, _ in guesses) / len(guesses), max(fall for _, fall in guesses)
     end = behind.at if refuted and behind is not None and at < 0 else ahead.at
+    if abs(end) > _ROOMY:
+        return end * min(max(at / end, 1 - _FARTHEST), _FARTHEST), math.inf
     return end * min(max(at / end, _NEAREST), _FARTHEST), fall
 
 
