@@ -4,6 +4,7 @@ Each folder of `fixtures/` was written by the release of its format. Never write
 have `write_fixtures` fill a new folder.
 """
 
+import shutil
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import lightning_bilevel
 from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, SetupError, SineProblem
 from lightning_bilevel.solvers.storage import dump_state
 from tests.support import SOLVERS, Regression, Trace, Weighted, fit, flat, labelled, regression_data
+from tests.tuning_support import Ridge, losses, quiet_tune, ridge_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using", "ignore:The loaded checkpoint was produced")
 
@@ -33,6 +35,20 @@ RUNS = {
 def write_fixtures(folder):
     for name, (build, data) in RUNS.items():
         fit(build(), 40, data and data()).save_checkpoint(folder / f"{name}.ckpt")
+    write_tuning(folder)
+
+
+def write_tuning(folder):
+    quiet_tune(Ridge(), ridge_data(), trainings=2, default_root_dir=folder)
+    for name in ("tuning.png", "trainings.csv"):
+        (folder / "tuning" / "version_0" / name).unlink()
+
+
+def test_a_tuning_of_format_2_goes_on(messages):
+    shutil.copytree(FIXTURES / "format-2" / "tuning", "tuning")
+    continued = quiet_tune(Ridge(), ridge_data(), trainings=3)
+    assert "after training 2" in messages.getvalue()
+    assert losses(continued)[2] < min(losses(continued)[:2])
 
 
 def assert_holds(now, saved):

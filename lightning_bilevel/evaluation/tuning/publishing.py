@@ -56,7 +56,7 @@ def _plot(trainings: Sequence[Training], best: int) -> bytes:
     numbers, losses = np.arange(1, len(trainings) + 1), np.array([training.upper_loss for training in trainings])
     _draw_losses(left, numbers, losses, best, "training")
     left.set_xticks(numbers[:: 1 + len(numbers) // 12])
-    left.legend(frameon=False)
+    left.legend(markerscale=0.6)
     names = liveliest(trainings, _LINES)
     values = np.array([[training.values.get(name, math.nan) for training in trainings] for name in names])
     if len(names) == 1:

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_bilevel.callbacks.course import describe
 from lightning_bilevel.evaluation.tuning.gauge import FEW
 
-_COLUMNS, _PER_LINE = 4, 8
+_COLUMNS, _PER_LINE = 5, 8
 
 
 @dataclass(frozen=True)
@@ -124,8 +124,8 @@ def _table(trainings: Sequence[Training], best: int) -> str:
         rows.append([str(index + 1), loss, *values, training.outcome + ", kept" * (index == best)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
-    hidden = len(trainings[0].values) - len(names)
-    return "\n".join([*lines, *([f"trainings.csv has {hidden} more columns."] if hidden else [])])
+    count = len(trainings[0].values)
+    return "\n".join([*lines, *([f"trainings.csv has all {count} values."] if count > len(names) else [])])
 
 
 def _in_full(values: Tensor) -> str:

@@ -6,6 +6,7 @@ import os
 import pickle
 import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -140,12 +141,15 @@ class _Opening(Rehearsal):
     """Sets x and the seed before any other callback looks. Without a seed, the fit takes no step."""
 
     def __init__(self, x: Tensor | None, seed: int | None) -> None:
-        self.x, self.seed = x, seed
+        self.x, self.seed, self.caller = x, seed, os.getpid()
         self.loaders: Loaders | None = None
         self.first_y = torch.empty(0)
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        _seed(0)  # A spawned process has generators of its own.
+        _seed(0)  # A spawned process has generators of its own, and loggers too.
+        if os.getpid() != self.caller:
+            self.quiet = ExitStack()
+            self.quiet.enter_context(quiet_trainer())
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.x is not None and hasattr(trainer.optimizers[0], "run"):
@@ -171,7 +175,6 @@ class _Closing(Callback):
 
     def __init__(self, opening: _Opening, task: Callable[[Visit], Any], solver: Solver[Any], mailbox: Path) -> None:
         self.opening, self.task, self.solver, self.mailbox = opening, task, solver, mailbox
-        self.caller = os.getpid()
         self.results: list[Any] = []
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -184,7 +187,7 @@ class _Closing(Callback):
             ]
         finally:
             opening.loaders.rewind()
-        if os.getpid() != self.caller and trainer.local_rank == 0:
+        if os.getpid() != opening.caller and trainer.local_rank == 0:
             self.mailbox.write_bytes(pickle.dumps(self.results))
 
     def collect(self) -> Any:
