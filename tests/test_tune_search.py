@@ -49,6 +49,17 @@ def test_each_entry_finds_its_own_way_with_a_bounded_memory(start):
     assert len(found.near) <= 4
 
 
+def test_a_minimum_is_not_taken_for_a_plateau_once_x_has_mattered():
+    def trial(x, loss, slope):
+        return Trial(torch.tensor([x]), loss, torch.tensor([slope]), faint=True)
+
+    one = torch.ones(1)
+    found = Search.start(Scales(one, one < 0, one, 0 * one, False), trial(0.0, 1.5, -0.2), 2.3)
+    found.observe(trial(2.0, 1.0, -0.001))
+    found.observe(trial(2.5, 1.02, -0.001))
+    assert found.centre.loss == 1.0
+
+
 def test_without_any_slope_both_sides_are_probed():
     assert search(lambda x: (x + 3).square().clamp_max(4).sum(), [0.0], 3)[0] < 4
 

@@ -1,7 +1,7 @@
 """Where to train next, given the trainings so far. It knows nothing of Trainers, and works in the units of `Scales`."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -87,7 +87,8 @@ class Search:
         if overfits:
             trial = Trial(trial.x, math.inf, torch.zeros_like(trial.gradient))
         lower = trial.loss < centre.loss - (_TIE * abs(centre.loss) if trial.dead and not centre.dead else 0.0)
-        if self._on_plateau(centre) and self._on_plateau(trial) and self._downhill(trial) @ move > 0:
+        crossing = self._on_plateau(centre) and self._on_plateau(trial)
+        if crossing and self._downhill(trial) @ move > 0:
             lower |= centre.dead or trial.loss < centre.loss + _TIE * self.scale
         lower |= centre.dead and not trial.dead and trial.loss < math.inf
         self.radii = self._radii(trial, move, lower)
@@ -95,6 +96,8 @@ class Search:
             self.centre, self.last_gain, self.misses, trial = trial, abs(centre.loss - trial.loss), 0, centre
         else:
             self.misses += 1
+        if not crossing:  # x has been seen to matter, so a small slope now means a minimum.
+            self.centre = replace(self.centre, faint=False)
         distance = {id(other): self._to(other).norm().item() for other in (*self.near, trial)}
         self.near = sorted([*self.near, trial], key=lambda other: distance[id(other)])[:_REMEMBERED]
 
