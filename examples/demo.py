@@ -69,7 +69,7 @@ def clean_digits(folder: Path) -> str:
 def tune_decay(folder: Path) -> None:
     train, validation, _ = noisy_digits()
     module = LearnedWeightDecay(network(), initial_decay=1e-5)
-    tune(module, BilevelDataModule(validation, train), max_steps=500, default_root_dir=folder, accelerator="cpu")
+    tune(module, BilevelDataModule(validation, train), max_steps=300, default_root_dir=folder, accelerator="cpu")
 
 
 if __name__ == "__main__":

@@ -139,3 +139,19 @@ def test_overfitting_is_told():
     module = job.build(1e-6)
     module.solver = LowerOnly()
     assert "may have overfitted" in report(module, 300, job.data)
+
+
+def test_a_disabled_report_lets_a_plain_module_train():
+    class Plain(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.weight = torch.nn.Parameter(torch.ones(()))
+
+        def training_step(self, batch):
+            return self.weight * batch
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.5)
+
+    fit(module := Plain(), 1, torch.ones(1))
+    assert module.weight == 0.5

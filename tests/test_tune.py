@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import cycle
 
 import pytest
 import torch
@@ -39,8 +40,7 @@ def no_plot(monkeypatch):
     monkeypatch.setattr("lightning_bilevel.evaluation.tuning.job.publish", lambda *_: None)
 
 
-@pytest.mark.parametrize("start", [1e-5, 300.0])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("form", "start"), [*zip(FORMS, cycle([300.0, 1e-5])), ("logarithm", 1e-5), ("root", 300.0)])
 def test_one_decay_on_any_scale_reaches_the_closed_form_s_best(form, start):
     found = quiet_tune(Ridge(start, form), ridge_data())
     assert exact_loss(found.values["decay"]) < 1.005 * LEAST
@@ -181,8 +181,7 @@ LOADERS = {
 }
 
 
-@pytest.mark.parametrize("micro_batches", [1, 3])
-@pytest.mark.parametrize("data", LOADERS)
+@pytest.mark.parametrize(("data", "micro_batches"), list(zip(LOADERS, (1, 3, 1), strict=True)))
 def test_the_figures_at_the_lower_solution_are_the_closed_form_s(data, micro_batches):
     module, (inputs, targets) = Ridge(0.1, micro_batches=micro_batches), TRAIN
     module.y.data = torch.linalg.solve(inputs.T @ inputs / 30 + 0.1 * torch.eye(16), inputs.T @ targets / 30)

@@ -71,7 +71,7 @@ def test_a_bracket_of_a_parabola_gives_its_vertex(vertex, bend):
 
     at, fall = next_point(point(0).slope, point(1.0), None if vertex > 0.3 else point(-1.0))
     assert at == pytest.approx(max(vertex, 0.2))
-    assert bend * vertex**2 * 0.999 <= fall < 2.5 * bend * vertex**2
+    assert bend * vertex**2 * 0.999 <= fall < bend * (1.6 * vertex**2 + 0.05)
 
 
 def test_a_wide_bracket_promises_no_end():

@@ -61,8 +61,7 @@ class ReportCallback(Callback):
             self._course.add(run.figures["upper_loss"], trainer.global_step - 1, window)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        run = run_of(trainer)
-        if not (self.enabled and "upper" in run.parts and self._course.start.count):
+        if not (self.enabled and "upper" in (run := run_of(trainer)).parts and self._course.start.count):
             return
         try:
             findings = self._examine(run, trainer.global_step)
