@@ -42,7 +42,8 @@ def _plain(size: int) -> tuple[Any, Any]:
 
 def _bilevel(size: int, product: str) -> tuple[Any, Any]:
     data, solver = _images(size), AdaptiveTPHSD(hessian_product=product)
-    return LearnedWeightDecay(Plain().model, per="layer", solver=solver), BilevelDataModule(data, data, 64)
+    per = "layer" if size == 32 else "model"  # Measuring each entry's unit at 224 pixels would take hours.
+    return LearnedWeightDecay(Plain().model, per=per, solver=solver), BilevelDataModule(data, data, 64)
 
 
 def _status(name: str) -> float:

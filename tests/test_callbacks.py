@@ -2,7 +2,9 @@
 
 import math
 
+import lightning as L
 import pytest
+import torch
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
