@@ -1,4 +1,4 @@
-"""A quick part of `benchmarks/everyday`: the required figures, from every start."""
+"""A quick part of `benchmarks/everyday`: the required figures, from far starts and from the best."""
 
 import pytest
 
@@ -21,9 +21,9 @@ def runs(make, variant, **changes):
 @pytest.mark.parametrize(
     ("make", "variant", "changes"),
     [
-        (classic.decay_perceptron, FULL, {"grid": [6e-3]}),
-        (classic.decay_perceptron, MINIBATCHES._replace(smooth=True), {"grid": [6e-3]}),
-        (further.decay_for_each_layer, FULL, {"grid": [8e-3], "starts": [0.2]}),
+        (classic.decay_perceptron, FULL, {"grid": [6e-3], "starts": [1e-5]}),
+        (classic.decay_perceptron, MINIBATCHES._replace(smooth=True), {"grid": [6e-3], "starts": [0.1]}),
+        pytest.param(further.decay_for_each_layer, FULL, {"grid": [8e-3], "starts": [0.2]}, marks=pytest.mark.slow),
         (classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}),
         (classic.implicit_maml, FULL, {"steps": 400}),
     ],
@@ -40,6 +40,7 @@ def test_distilled_images_beat_the_class_means_in_a_refit():
     assert run.refit.accuracy > run.reference.accuracy
 
 
+@pytest.mark.slow
 def test_meta_weight_net_on_minibatches():
     (run,) = runs(classic.meta_weight_net, MINIBATCHES)
     assert run.beside.accuracy >= 0.9

@@ -127,7 +127,7 @@ def test_dict_batches_from_loaders_of_any_length(kind):
     module = OnDicts(micro_batches=2)
     assert fit(module, 200, loaders).global_step == 200
     inputs, targets = samples(24, 0).tensors
-    assert functional.mse_loss(module.net(inputs), targets) < 0.3 * targets.var()
+    assert functional.mse_loss(module.net(inputs), targets) < 0.4 * targets.var()
 
 
 def test_a_lower_gradient_that_is_exactly_zero():

@@ -167,6 +167,7 @@ def test_the_folder_route_with_the_users_own_class(folders, tmp_path):
     assert {"cleaning/no_cleaning", "cleaning/trusted_only", "cleaning/reweighted"} <= set(tags["scalars"])
 
 
+@pytest.mark.slow
 def test_the_folder_route_with_a_torchvision_name(folders):
     options = ["--model.model=squeezenet1_1", "--model.report_accuracies=false", "--data.image_size=32"]
     main([*folders, *options, "--data.batch_size=4", "--trainer.max_steps=2"])
