@@ -16,7 +16,7 @@ from lightning_bilevel import DivergenceError, refit
 _ALL = [Variant(*choice) for choice in product(range(3), (False, True), (False, True))]
 _NO_NETWORK = [variant for variant in _ALL if not variant.smooth]
 _SEEDS = [variant for variant in _NO_NETWORK if not variant.minibatches]
-_EACH_ONCE = [Variant(0, False, False), Variant(1, True, False), Variant(2, False, True), Variant(3, True, True)]
+EACH_ONCE = [Variant(0, False, False), Variant(1, True, False), Variant(2, False, True), Variant(3, True, True)]
 
 JOBS: dict[Callable[[Variant], Job], list[Variant]] = {
     classic.decay_perceptron: _ALL,
@@ -29,11 +29,11 @@ JOBS: dict[Callable[[Variant], Job], list[Variant]] = {
     classic.distillation_perceptron: _ALL,
     classic.meta_weight_net: [variant for variant in _ALL if variant.minibatches],
     classic.implicit_maml: _SEEDS,
-    further.label_smoothing: _EACH_ONCE,
-    further.decay_for_each_layer: _EACH_ONCE,
-    further.decay_under_adam: _EACH_ONCE,
-    further.source_mixture: _EACH_ONCE,
-    further.robust_regression: _EACH_ONCE,
+    further.label_smoothing: EACH_ONCE,
+    further.decay_for_each_layer: EACH_ONCE,
+    further.decay_under_adam: EACH_ONCE,
+    further.source_mixture: EACH_ONCE,
+    further.robust_regression: EACH_ONCE,
     further.plain_ridge: _NO_NETWORK,
 }
 

@@ -9,20 +9,19 @@ import numpy as np
 
 from benchmarks.everyday import classic, further
 from benchmarks.everyday.parts import Job, Variant
-from benchmarks.everyday.scoring import refitted, score
+from benchmarks.everyday.scoring import EACH_ONCE, refitted, score
 from benchmarks.running import Row
 from benchmarks.tuning.timing import timed_tune
 
-_EACH_ONCE = [Variant(0, False, False), Variant(1, True, False), Variant(2, False, True), Variant(3, True, True)]
 _NO_NETWORK = [Variant(0, False), Variant(1, True), Variant(2, False)]
 _SPACING = 1.35
 """Between the values of the fine grid, which spans those of the job's own."""
 
 JOBS: dict[Callable[[Variant], Job], list[Variant]] = {
-    classic.decay_perceptron: _EACH_ONCE,
+    classic.decay_perceptron: EACH_ONCE,
     classic.decay_linear: _NO_NETWORK,
     classic.decay_convolutions: [Variant(0, True, False), Variant(1, True, True)],
-    classic.input_noise: _EACH_ONCE,
+    classic.input_noise: EACH_ONCE,
     classic.lasso: _NO_NETWORK,
     classic.total_variation: [Variant(seed) for seed in range(3)],
     further.plain_ridge: _NO_NETWORK,

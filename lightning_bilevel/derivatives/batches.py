@@ -62,11 +62,15 @@ def deal(batch: Any, hands: int) -> list[Any]:
     return [_take(batch, rows, slice(hand, None, hands)) for hand in range(min(hands, rows))]
 
 
-def weigh(batches: Sequence[Any]) -> list[Part]:
-    """Weigh batches by their sizes, so that a mean over each adds up to the mean over all."""
+def weigh(batches: Sequence[Any], pieces: int = 1) -> list[Part]:
+    """Cut batches into `pieces`, weighed by size so that a mean over each adds up to the mean over all."""
     sizes = [count_rows(batch) or 1 for batch in batches]
     total = sum(sizes)
-    return [Part(batch, size / total) for batch, size in zip(batches, sizes, strict=True)]
+    return [
+        Part(piece.batch, size / total * piece.weight)
+        for batch, size in zip(batches, sizes, strict=True)
+        for piece in split(batch, pieces)
+    ]
 
 
 def tensors_in(batch: Any) -> Iterator[Tensor]:

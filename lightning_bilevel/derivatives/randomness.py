@@ -61,10 +61,14 @@ def preserved(sources: Sequence[Source]) -> Iterator[None]:
             source.set_state(state)
 
 
+def seed_host(seed: int) -> None:
+    for source in HOST:
+        source.seed(seed)
+
+
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Start every generator on the host from `seed`, and put them back afterwards."""
     with preserved(HOST):
-        for source in HOST:
-            source.seed(seed)
+        seed_host(seed)
         yield

@@ -13,7 +13,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
-from lightning_bilevel.derivatives.batches import Part, count_rows, split, weigh
+from lightning_bilevel.derivatives.batches import Part, count_rows, weigh
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError, check_count, check_number
 from lightning_bilevel.evaluation.neighbourhood import Neighbourhood
@@ -237,8 +237,4 @@ def _parts(batches: Iterable[Any] | None, level: str, problem: Problem, limit: i
         taken = [apply_to_collection(batch, Tensor, adopt, allow_frozen=True) for batch in islice(batches, limit)]
     if not taken:
         raise SetupError(f"`{level}` gave no batch. Pass at least one, or None for a loss without data.")
-    return [
-        Part(piece.batch, whole.weight * piece.weight)
-        for whole in weigh(taken)
-        for piece in split(move_data_to_device(whole.batch, problem.y.device), problem.module.micro_batches)
-    ]
+    return weigh([move_data_to_device(batch, problem.y.device) for batch in taken], problem.module.micro_batches)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import Oracle, Pair, Problem, randomness
-from lightning_bilevel.derivatives.batches import Part, count_rows, deal, split, weigh
+from lightning_bilevel.derivatives.batches import count_rows, deal, weigh
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.ranks import Ranks
@@ -67,8 +67,8 @@ class Gauge:
     def oracle(self, upper: Any = None, lower: list[Any] | None = None, clock: int = 0) -> Iterator[Oracle]:
         """On the first batch of each level, unless others are given."""
         parts = {
-            "upper": self._parts([self._upper if upper is None else upper]),
-            "lower": self._parts(lower or self._sample[:1]),
+            "upper": weigh([self._upper if upper is None else upper], self._module.micro_batches),
+            "lower": weigh(lower or self._sample[:1], self._module.micro_batches),
         }
         oracle = Oracle(self.problem, parts, clock=clock, precision=self._precision)  # type: ignore[arg-type]
         with oracle.session(observe=False):
@@ -179,10 +179,6 @@ class Gauge:
         """The same at every call, random transforms included."""
         with randomness.seeded(randomness.derive_seed("gauge", level)):
             yield from self._loaders.batches(level, limit)
-
-    def _parts(self, batches: list[Any]) -> list[Part]:
-        pieces = self._module.micro_batches
-        return [Part(p.batch, whole.weight * p.weight) for whole in weigh(batches) for p in split(whole.batch, pieces)]
 
     def _rows(self, batch: Any, combine: Callable[[list[int]], int] = sum) -> int:
         """Over all processes."""

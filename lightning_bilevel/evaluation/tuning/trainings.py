@@ -146,7 +146,7 @@ class _Opening(Rehearsal):
         self.first_y = torch.empty(0)
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        _seed(0)  # A spawned process has generators of its own, and loggers too.
+        randomness.seed_host(0)  # A spawned process has generators of its own, and loggers too.
         if os.getpid() != self.caller:
             self.quiet = ExitStack()
             self.quiet.enter_context(quiet_trainer())
@@ -161,7 +161,7 @@ class _Opening(Rehearsal):
         self.loaders, self.first_y = Loaders(trainer), problem.y.read().cpu()
         trainer.should_stop = self.seed is None
         if self.seed:  # Only now, so that a DataModule splits its data as before.
-            _seed(self.seed)
+            randomness.seed_host(self.seed)
             problem.seed = randomness.derive_seed(problem.seed, self.seed)
             self.loaders.reshuffle(self.seed)
 
@@ -195,8 +195,3 @@ class _Closing(Callback):
         if not results:
             raise SetupError("The Trainer's options leave nothing to train on. Check `limit_train_batches`.")
         return results[0]
-
-
-def _seed(seed: int) -> None:
-    for source in randomness.HOST:
-        source.seed(seed)
