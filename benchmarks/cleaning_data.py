@@ -78,22 +78,25 @@ def cifar_features(root: Path, cache: Path, seed: int) -> Task:
 
 
 def _extract(root: Path) -> tuple[Tensor, Tensor]:
-    import timm
-
     data = CIFAR10DataModule(root)
     data.prepare_data()
     data.setup()
-    pixels, labels = data.lower.images[:14_000], data.lower.columns[0][:14_000]
+    return resnet_features(data.lower.images[:14_000]), data.lower.columns[0][:14_000]
+
+
+def resnet_features(pixels: Tensor) -> Tensor:
+    import timm
+
     network = timm.create_model("hf-hub:timm/resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
     mean, std = (torch.tensor(network.pretrained_cfg[key]).view(3, 1, 1) for key in ("mean", "std"))
     with torch.no_grad():
         batches = (functional.interpolate(batch / 255, 96, mode="bilinear") for batch in pixels.split(100))
-        return torch.cat([network((batch - mean) / std) for batch in batches]), labels
+        return torch.cat([network((batch - mean) / std) for batch in batches])
 
 
 def refit_linear(features: Tensor, labels: Tensor, weights: Tensor) -> torch.nn.Linear:
     """Minimise g from zero by L-BFGS, which shares no code with the library."""
-    model = zero_linear(features.shape[1])
+    model = zero_linear(features.shape[1], int(labels.max()) + 1)
     optimizer = torch.optim.LBFGS(model.parameters(), max_iter=300, history_size=20, line_search_fn="strong_wolfe")
 
     def closure() -> Tensor:
@@ -107,8 +110,8 @@ def refit_linear(features: Tensor, labels: Tensor, weights: Tensor) -> torch.nn.
     return model.requires_grad_(False)
 
 
-def zero_linear(inputs: int) -> torch.nn.Linear:
-    model = torch.nn.Linear(inputs, 10)
+def zero_linear(inputs: int, classes: int = 10) -> torch.nn.Linear:
+    model = torch.nn.Linear(inputs, classes)
     for parameter in model.parameters():
         torch.nn.init.zeros_(parameter)
     return model

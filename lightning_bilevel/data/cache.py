@@ -6,6 +6,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,29 +16,42 @@ def cached(
     name: str, sources: Iterable[Path], decode: Callable[[], dict[str, Tensor]], beside: Path, in_place: bool = True
 ) -> dict[str, Tensor]:
     """`decode()`, from a hidden file in `beside` if `in_place` and writable, or else in the user's cache folder."""
-    digest = hashlib.sha256()
-    for path in sources:
-        status = os.stat(path)
-        digest.update(os.fsencode(f"{str(path).removeprefix(str(beside))}\0{status.st_size}\0{status.st_mtime_ns}\0"))
-    key = digest.hexdigest()
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lightning_bilevel"
-    place = hashlib.sha256(os.fsencode(beside.resolve())).hexdigest()[:16]
-    files = [*([beside / f".{name}.pt"] if in_place else []), home / f"{name}-{place}.pt"]
+    key, place = fingerprint(sources, beside), hashlib.sha256(os.fsencode(beside.resolve())).hexdigest()[:16]
+    files = [*([beside / f".{name}.pt"] if in_place else []), home() / f"{name}-{place}.pt"]
     for file in files:
-        try:
-            stored = torch.load(file, weights_only=True)
-        except (OSError, RuntimeError, EOFError, KeyError, IndexError, pickle.UnpicklingError):
-            continue  # Missing or cut short: decode again.
-        if stored.get("key") == key:
+        if (stored := read(file)).get("key") == key:
             tensors: dict[str, Tensor] = stored["tensors"]
             return tensors
     tensors = decode()
-    if not any(_write(file, {"key": key, "tensors": tensors}) for file in files):
-        warnings.warn(f"{home} is not writable, so every run decodes the images.", stacklevel=2)
+    if not any(write(file, {"key": key, "tensors": tensors}) for file in files):
+        warnings.warn(f"{home()} is not writable, so every run decodes the images.", stacklevel=2)
     return tensors
 
 
-def _write(file: Path, contents: object) -> bool:
+def home() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lightning_bilevel"
+
+
+def fingerprint(paths: Iterable[Path], inside: Path | str = "") -> str:
+    """Changes with the files' names, sizes and times."""
+    digest = hashlib.sha256()
+    for path in paths:
+        status = os.stat(path, follow_symlinks=os.path.exists(path))
+        digest.update(os.fsencode(f"{str(path).removeprefix(str(inside))}\0{status.st_size}\0{status.st_mtime_ns}\0"))
+    return digest.hexdigest()
+
+
+def read(file: Path) -> dict[str, Any]:
+    """Empty if the file is missing or cut short."""
+    try:
+        stored: dict[str, Any] = torch.load(file, weights_only=True)
+    except (OSError, RuntimeError, EOFError, KeyError, IndexError, pickle.UnpicklingError):
+        return {}
+    return stored
+
+
+def write(file: Path, contents: dict[str, Any]) -> bool:
+    """All or nothing, and whether it worked."""
     partial = file.with_name(f"{file.name}.{os.getpid()}")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)

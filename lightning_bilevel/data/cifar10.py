@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.data.cache import cached
-from lightning_bilevel.data.images import NormalisedImages, list_images, read_images
+from lightning_bilevel.data.images import NormalisedImages, read_images
+from lightning_bilevel.data.listing import list_images
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.data.streams import in_order
 from lightning_bilevel.errors import SetupError, check_number

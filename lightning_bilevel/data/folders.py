@@ -1,12 +1,14 @@
-"""Two folders of images as the data of `SampleReweighting`."""
+"""One or two folders of images as the data of `SampleReweighting`."""
 
 import os
 from pathlib import Path
 
 import torch
 
-from lightning_bilevel.data.cache import cached
-from lightning_bilevel.data.images import ImageFiles, LabelledFile, NormalisedImages, list_images, read_images
+from lightning_bilevel.data import class_names
+from lightning_bilevel.data.cache import cached, fingerprint
+from lightning_bilevel.data.images import ImageFiles, NormalisedImages, read_images
+from lightning_bilevel.data.listing import LabelledFile, list_both
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.errors import SetupError, check_count
 
@@ -22,7 +24,7 @@ class ImageFolderDataModule(NoisyLabelDataModule):
 
     Args:
         train: The folder whose labels may be wrong.
-        trusted: The folder whose labels are right.
+        trusted: The folder whose labels are right, if there is one. A file that is in both counts here alone.
         image_size: The side of the square.
         batch_size: Images of each folder in a step, on each process.
         held_back: The share of each trusted class that the solver never sees.
@@ -33,7 +35,7 @@ class ImageFolderDataModule(NoisyLabelDataModule):
     def __init__(
         self,
         train: str | os.PathLike,  # type: ignore[type-arg]  # The CLI needs the bare class.
-        trusted: str | os.PathLike,  # type: ignore[type-arg]
+        trusted: str | os.PathLike | None = None,  # type: ignore[type-arg]
         image_size: int = 64,
         batch_size: int = 128,
         held_back: float = 0.2,
@@ -41,16 +43,24 @@ class ImageFolderDataModule(NoisyLabelDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__(batch_size=batch_size, held_back=held_back, seed=seed, num_workers=num_workers)
-        train, trusted = os.fspath(train), os.fspath(trusted)  # A Path would break a weights-only load.
+        # A Path would break a weights-only load.
+        train, trusted = os.fspath(train), None if trusted is None else os.fspath(trusted)
         self.save_hyperparameters(logger=False)
-        self.folders = [Path(folder).expanduser().absolute() for folder in (train, trusted)]
+        self.folders = [Path(folder).expanduser().absolute() for folder in (train, trusted) if folder is not None]
         self.image_size = check_count("image_size", image_size)
+        self._listed: object = None
 
     def setup(self, stage: str | None = None) -> None:
-        if self.train is None:
-            train, trusted = map(list_images, self.folders)
+        if self.train is None or stage == "fit":
+            self._read_folders()
+        super().setup(stage)
+
+    def _read_folders(self) -> None:
+        """Each fit lists them again, since files may have been moved to their right class."""
+        train, trusted = list_both(*self.folders)
+        if (listed := (train, trusted, fingerprint(file.path for file in train + trusted))) != self._listed:
             trusted = _spelled_like(train, trusted)
-            if {file.label for file in train}.isdisjoint(file.label for file in trusted):
+            if trusted and {file.label for file in train}.isdisjoint(file.label for file in trusted):
                 raise SetupError(
                     f"{self.folders[0]} and {self.folders[1]} have no class in common: one has '{train[0].label}' "
                     f"and the other '{trusted[0].label}'. Give the class folders the same names in both."
@@ -59,8 +69,9 @@ class ImageFolderDataModule(NoisyLabelDataModule):
             if len(self.classes) < 2:
                 raise SetupError(f"{self.folders[0]} has the one class '{train[0].label}'. It needs two or more.")
             self.paths = [str(file.path) for file in train]
-            self.train, self.trusted = map(self._images, self.folders, (train, trusted))
-        super().setup(stage)
+            self.train = self._images(self.folders[0], train)
+            self.trusted = self._images(self.folders[1], trusted) if trusted else None
+            self._listed = listed
 
     def _images(self, folder: Path, files: list[LabelledFile]) -> NormalisedImages:
         paths, size = [file.path for file in files], self.image_size
@@ -68,17 +79,16 @@ class ImageFolderDataModule(NoisyLabelDataModule):
         labels = torch.tensor([number[file.label] for file in files])
         if 3 * size * size * len(paths) > _MEMORY_LIMIT:
             return NormalisedImages(ImageFiles(paths, size), labels, mean=_IMAGENET_MEAN, std=_IMAGENET_STD)
-        decoded = cached(f"images-{size}", paths, lambda: {"images": read_images(paths, size)}, folder, in_place=False)
+        decoded = cached(f"pixels-{size}", paths, lambda: {"images": read_images(paths, size)}, folder, in_place=False)
         return NormalisedImages(decoded["images"], labels, mean=_IMAGENET_MEAN, std=_IMAGENET_STD)
 
 
 def _spelled_like(train: list[LabelledFile], trusted: list[LabelledFile]) -> list[LabelledFile]:
-    """Join a trusted class to the one training class that differs from it only in case or outer spaces."""
+    """Join a trusted class to the one training class that differs from it only in case or spaces."""
     ours, theirs = ({file.label for file in files} for files in (train, trusted))
-    spelling = {}
+    spelling, unmatched = {}, list(ours - theirs)
     for name in theirs - ours:
-        alike = [other for other in ours - theirs if other.strip().casefold() == name.strip().casefold()]
-        if len(alike) == 1:
-            spelling[name] = alike[0]
+        if (place := class_names.find(name, unmatched)) is not None:
+            spelling[name] = unmatched[place]
     renamed = [LabelledFile(file.path, spelling.get(file.label, file.label)) for file in trusted]
     return sorted(renamed, key=lambda file: file.label)

@@ -1,11 +1,8 @@
-"""Reads folders of images, one folder a class, as people really keep them."""
+"""Decodes images, in the formats that people really keep them in."""
 
-import os
-import unicodedata
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,94 +11,63 @@ from torch import Tensor
 
 from lightning_bilevel.errors import SetupError
 
-# HEIC is listed so that such a file is named as unreadable, and not passed over, where Pillow lacks the plugin.
-_EXTENSIONS = frozenset(
-    [
-        ".jpg",
-        ".jpeg",
-        ".jpe",
-        ".jfif",
-        ".png",
-        ".bmp",
-        ".gif",
-        ".tif",
-        ".tiff",
-        ".webp",
-        ".ppm",
-        ".pgm",
-        ".pbm",
-        ".avif",
-        ".jp2",
-        ".heic",
-        ".heif",
-    ]
-)
-_CLUTTER = {"__MACOSX", "@eaDir", "__pycache__", "$RECYCLE.BIN"}
-
-
-class LabelledFile(NamedTuple):
-    path: Path
-    label: str
-
-
-def list_images(folder: Path) -> list[LabelledFile]:
-    """Every image under `folder/<class>/`, at any depth, in an order that no file system decides.
-
-    Hidden files and folders, files that are no images, and files outside a class's folder are left out.
-    """
-    if not folder.is_dir():
-        raise SetupError(f"{folder} is not a folder. Pass one that holds a folder of images for each class.")
-    found = []
-    for root, folders, files in os.walk(folder, followlinks=True):
-        folders[:] = [name for name in folders if not name.startswith(".") and name not in _CLUTTER]
-        place = Path(root)
-        if inside := place.relative_to(folder).parts:
-            label = _composed(inside[0])
-            found += [LabelledFile(place / name, label) for name in files if _is_image(name)]
-    if not found:
-        raise SetupError(f"{folder} has no images in class folders. Lay them out as {folder}/<class>/<image>.")
-    return sorted(found, key=lambda file: (file.label, _composed(str(file.path))))
+UNREADABLE = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError)
+"""What Pillow raises for a broken file."""
+_WHITES = (1, 255, 4095, 65535)
+_OVERSHOOT = 0.25
+"""Filters push floats a little beyond their range."""
 
 
 def read_images(paths: Sequence[Path], size: int) -> Tensor:
     """Decode to uint8 RGB of shape (len(paths), 3, size, size), and name the files that are broken."""
-    images = np.empty((len(paths), 3, size, size), dtype=np.uint8)
-
-    def read_some(start: int) -> list[str]:
-        broken = []
-        for index in range(start, min(start + 256, len(paths))):
-            try:
-                images[index] = np.asarray(_read(paths[index], size)).transpose(2, 0, 1)
-            except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-                broken.append(f"{paths[index]} ({error})")
-        return broken
-
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        broken = [name for some in pool.map(read_some, range(0, len(paths), 256)) for name in some]
+    images, broken = read_what_opens(paths, size)
     if broken:
-        listing = "".join(f"\n  {name}" for name in broken[:20]) + ("\n  ..." if len(broken) > 20 else "")
+        names = [f"\n  {paths[index]} ({reason})" for index, reason in sorted(broken.items())]
+        listing = "".join(names[:20]) + "\n  ..." * (len(names) > 20)
         raise SetupError(f"{len(broken)} of the images cannot be read. Replace or remove them:{listing}")
-    return torch.from_numpy(images)
+    return images
 
 
-def _read(path: Path, size: int) -> Image.Image:
+def read_what_opens(paths: Sequence[Path], size: int) -> tuple[Tensor, dict[int, str]]:
+    """As `read_images`, with a broken image left black, and the reason for each by its index."""
+    images, broken = np.zeros((len(paths), 3, size, size), dtype=np.uint8), {}
+    threads = torch.get_num_threads()
+
+    def read_some(start: int) -> None:
+        for index in range(start, len(paths), threads):
+            try:
+                image = read_image(paths[index], size)
+                if image.size != (size, size):
+                    image = ImageOps.fit(image, (size, size), Image.Resampling.BILINEAR)
+                images[index] = np.asarray(image).transpose(2, 0, 1)
+            except UNREADABLE as error:
+                broken[index] = str(error)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(read_some, range(threads)))
+    return torch.from_numpy(images), broken
+
+
+def read_image(path: Path, size: int) -> Image.Image:
+    """Upright RGB, laid on white. A large JPEG is decoded no finer than a side of `size` needs."""
     with Image.open(path) as file:
+        file.draft(None, (2 * size, 2 * size))
         image = ImageOps.exif_transpose(file)
-    if image.mode.startswith("I"):  # Converting 16-bit grey directly would clip it to white.
-        image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
+    if image.mode.startswith(("I", "F")):
+        image = _eight_bit(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    image = image.convert("RGB")
-    return image if image.size == (size, size) else ImageOps.fit(image, (size, size), Image.Resampling.BILINEAR)
+    return image.convert("RGB")
 
 
-def _is_image(name: str) -> bool:
-    return not name.startswith(".") and os.path.splitext(name)[1].lower() in _EXTENSIONS
-
-
-def _composed(name: str) -> str:
-    """macOS spells an accent as two code points where other systems use one."""
-    return unicodedata.normalize("NFC", name)
+def _eight_bit(image: Image.Image) -> Image.Image:
+    """Deep grey does not say which value is white, so take the smallest usual range that holds the pixels."""
+    pixels = np.asarray(image, dtype=np.float64)
+    slack, low, high = _OVERSHOOT * (image.mode == "F"), pixels.min(), pixels.max()
+    white = next((white for white in _WHITES if high <= white * (1 + slack)), None)
+    if white is None or low < -slack * white:
+        raise ValueError(f"its pixels run from {low:g} to {high:g}; save it with 8 or 16 bits, or as floats in 0..1")
+    return Image.fromarray((pixels * (255 / white)).round().clip(0, 255).astype(np.uint8))
 
 
 class ImageFiles:

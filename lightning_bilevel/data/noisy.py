@@ -1,4 +1,4 @@
-"""A training set whose labels may be wrong, beside a small set whose labels are right."""
+"""A training set whose labels may be wrong, with or without a small set whose labels are right."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,18 +7,26 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset
 
-from lightning_bilevel.data.images import NormalisedImages
+from lightning_bilevel.data import class_names
+from lightning_bilevel.data.labelled import Collate, Labelled
 from lightning_bilevel.data.paired import BilevelDataModule, check_dataset
-from lightning_bilevel.data.streams import in_order, is_batched
+from lightning_bilevel.data.streams import in_order
 from lightning_bilevel.errors import SetupError, check_number
+
+_STAND_IN_SHARE, _MOST_STAND_INS = 0.25, 2000
+"""Without a trusted set, so many training samples take its place."""
 
 
 class NoisyLabelDataModule(BilevelDataModule):
-    """The data of `SampleReweighting`. A sample is (input, label), with labels counted from 0.
+    """The data of `SampleReweighting`.
+
+    A sample is (input, label), or a dict with a key such as "label" or "labels". Labels count from 0. Sequences of
+    different lengths are padded with zeros.
 
     Args:
         train: The samples to weigh.
-        trusted: Samples whose labels are right.
+        trusted: Samples whose labels are right, if there are any. Where both sets name their `classes`, as
+            torchvision's do, they are matched by name.
         batch_size: Samples of each set in a step, on each process.
         held_back: The share of each class of `trusted` that the solver never sees. It is the validation
             set, shows when the weights start to overfit, and gives the closing accuracies.
@@ -27,6 +35,7 @@ class NoisyLabelDataModule(BilevelDataModule):
         steps_per_epoch: The length of an epoch, if not one pass.
         classes: The names of the labels, for the CSV. None takes `train.classes` if there is one.
         paths: The names of the training samples, for the CSV. None takes their indices.
+        collate_fn: Makes a list of samples into (inputs, labels) or a dict, in the same order.
     """
 
     def __init__(
@@ -40,6 +49,7 @@ class NoisyLabelDataModule(BilevelDataModule):
         steps_per_epoch: int | None = None,
         classes: Sequence[str] | None = None,
         paths: Sequence[str] | None = None,
+        collate_fn: Collate | None = None,
     ) -> None:
         super().__init__(batch_size=batch_size, seed=seed, num_workers=num_workers, steps_per_epoch=steps_per_epoch)
         self.train: Any = train
@@ -47,67 +57,89 @@ class NoisyLabelDataModule(BilevelDataModule):
         self.held_back = check_number("held_back", held_back, above=0, below=1)
         self.classes = getattr(train, "classes", None) if classes is None else classes
         self.paths = paths
-        self._held: Subset[Any] | None = None
-        self.trusted_labels = torch.empty(0)
+        self.collate_fn = collate_fn
+        self.upper: Any
+        self.lower: Any
+        self._held: Labelled | None = None
+        self.trusted_labels = torch.empty(0, dtype=torch.long)
         """The labels of the trusted samples that the solver sees."""
+        self.stand_ins = torch.empty(0, dtype=torch.long)
+        """Without a trusted set, the training rows that take its place."""
 
     def setup(self, stage: str | None = None) -> None:
-        if self._held is not None:
+        """Read the labels. Each fit reads them again, since they may have been corrected."""
+        if self._held is not None and stage != "fit":
             return
-        train, trusted = check_dataset("train", self.train), check_dataset("trusted", self.trusted)
+        train = Labelled("train", check_dataset("train", self.train), self.collate_fn)
         if self.paths is not None and len(self.paths) != len(train):
             raise SetupError(f"`paths` got {len(self.paths)} names for {len(train)} samples. Pass one for each.")
-        labels = _labels("trusted", trusted)
-        order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(self.seed))
-        order = order[labels[order].argsort(stable=True)]
-        # Evenly spaced picks from a list sorted by class take the same share of each, and never its first.
-        held = (torch.arange(len(order) + 1, dtype=torch.float64) * self.held_back + 1e-9).floor().diff() > 0
-        held[0] = False
-        held[1:] &= labels[order].diff() == 0
-        if not held.any():
-            raise SetupError(
-                f"`trusted` has {len(labels)} samples, too few to hold back {self.held_back:.0%} of any class. "
-                "Add trusted samples, or raise `held_back`."
-            )
-        self.upper, self._held = Subset(trusted, order[~held].tolist()), Subset(trusted, order[held].tolist())
-        self.lower = Numbered(train)
-        self.trusted_labels = labels[order[~held]]
+        if self.trusted is None:
+            share = min(_STAND_IN_SHARE, _MOST_STAND_INS / len(train))
+            source, rows = train, _deal(train.labels, share, self.seed)[1]
+            if len(rows) < 2:
+                raise SetupError(f"`train` has {len(train)} samples, too few of each class to judge their labels.")
+            seen, held = rows[::2], rows[1::2]
+            self.stand_ins, self.trusted_labels = rows, rows[:0]
+        else:
+            source = Labelled("trusted", check_dataset("trusted", self.trusted), self.collate_fn)
+            source.labels = self._numbered_like_train(source.labels)
+            seen, held = _deal(source.labels, self.held_back, self.seed)
+            if not len(held):
+                raise SetupError(
+                    f"`trusted` has {len(source)} samples, too few to hold back {self.held_back:.0%} of any class. "
+                    "Add trusted samples, raise `held_back`, or leave `trusted` out."
+                )
+            self.stand_ins, self.trusted_labels = held[:0], source.labels[seen]
+        self.upper, self._held, self.lower = source.part(seen), source.part(held), train.numbered()
 
     def train_labels(self) -> Tensor:
         """The given label of each training sample."""
-        return _labels("train", self.train)
+        self.setup()
+        labels: Tensor = self.lower.labels
+        return labels
 
     def class_name(self, label: int) -> str:
         return str(label if self.classes is None or label >= len(self.classes) else self.classes[label])
 
     def val_dataloader(self) -> DataLoader[Any]:
-        """The trusted samples that are held back."""
+        """The samples that are held back."""
         return in_order(self._held, self.batch_size)
 
+    def predict_dataloader(self) -> DataLoader[Any]:
+        """The training samples, in order."""
+        return self.lower_batches()
 
-class Numbered(Dataset[Any]):
-    """Gives (input, label, index), so that a loss can find each sample's weight."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
-        self.batched = is_batched(dataset)
-
-    def __len__(self) -> int:
-        return len(self.dataset)
-
-    def __getitem__(self, index: int | slice | Tensor) -> tuple[Any, ...]:
-        if isinstance(index, slice):
-            return *self.dataset[index][:2], torch.arange(*index.indices(len(self)))
-        return *self.dataset[index][:2], index
-
-
-def _labels(name: str, dataset: Any) -> Tensor:
-    batches = [(None, dataset.columns[0])] if isinstance(dataset, NormalisedImages) else in_order(dataset, 256)
-    columns = [batch[1] if isinstance(batch, list | tuple) and len(batch) > 1 else None for batch in batches]
-    for column in columns:
-        if not isinstance(column, Tensor) or column.ndim != 1 or column.is_floating_point() or column.min() < 0:
+    def _numbered_like_train(self, labels: Tensor) -> Tensor:
+        ours, theirs = _classes_of(self.train), _classes_of(self.trusted)
+        if not ours or not theirs or ours == theirs or labels.max() >= len(theirs):
+            return labels
+        places = [class_names.find(name, ours) for name in theirs]
+        if all(place is None for place in places):  # Other words for the same classes, if there are as many.
+            if len(ours) == len(theirs):
+                return labels
             raise SetupError(
-                f"`{name}` has the labels {column!r:.80}. Each sample must be (input, label), where the label is "
-                "one whole number from 0."
+                f"`train` has the classes {class_names.listing(ours)}, and `trusted` has "
+                f"{class_names.listing(theirs)}. Give them the same names in both."
             )
-    return torch.cat(columns).long()  # type: ignore[arg-type]
+        joint = ours + [name for name, place in zip(theirs, places, strict=True) if place is None]
+        if self.classes is not None and list(self.classes) == ours:
+            self.classes = joint
+        return torch.tensor([class_names.find(name, joint) for name in theirs])[labels]
+
+
+def _deal(labels: Tensor, share: float, seed: int) -> tuple[Tensor, Tensor]:
+    """The rows that stay, and a share of each class that is picked."""
+    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
+    order = order[labels[order].argsort(stable=True)]
+    # Evenly spaced picks from a list sorted by class take the same share of each, and never its first.
+    picked = (torch.arange(len(order) + 1, dtype=torch.float64) * share + 1e-9).floor().diff() > 0
+    picked[0] = False
+    picked[1:] &= labels[order].diff() == 0
+    return order[~picked], order[picked]
+
+
+def _classes_of(dataset: Any) -> list[Any]:
+    while isinstance(dataset, Subset) and not hasattr(dataset, "classes"):
+        dataset = dataset.dataset
+    classes = getattr(dataset, "classes", None)
+    return list(classes) if isinstance(classes, Sequence) else []

@@ -24,6 +24,13 @@ class Collated(Dataset[Any]):
         return self.dataset[index]
 
 
+class Batcher(Dataset[Any]):
+    """A dataset that makes its own batches."""
+
+    def batch(self, indices: Tensor | slice) -> Any:
+        raise NotImplementedError
+
+
 def fetch(dataset: Any, indices: Tensor | slice) -> Any:
     """A batch as a DataLoader would collate it, by one indexing where the dataset allows that.
 
@@ -31,6 +38,8 @@ def fetch(dataset: Any, indices: Tensor | slice) -> Any:
     """
     if type(dataset) is TensorDataset and isinstance(indices, Tensor):  # Several times faster than indexing.
         return [tensor.index_select(0, indices.to(tensor.device)) for tensor in dataset.tensors]
+    if isinstance(dataset, Batcher):
+        return dataset.batch(indices)
     if is_batched(dataset):
         return list(dataset[indices])
     positions = range(len(dataset))[indices] if isinstance(indices, slice) else indices.tolist()

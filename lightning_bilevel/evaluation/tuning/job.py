@@ -64,15 +64,41 @@ def tune(
     if progress.trainings and reports:
         log.info("Continuing the tuning in %s after training %d.", progress.folder, len(progress.trainings))
 
+    result, progress = _search(fits, kept, progress, steps, budget, loggers, show and reports)
+    if reports:
+        log.info("%s", result)
+        _finish(result, progress, loggers)
+    return result
+
+
+def tune_silently(
+    module: BilevelLightningModule, data: Any, steps: int, budget: int, root: str, progress_bar: bool
+) -> BilevelLightningModule:
+    """The best module of a tuning on the CPU that is part of another job, and so has no logs and no report."""
+    fits = Trainings(module, data, steps, {"accelerator": "cpu", "devices": 1, "logger": False})
+    kept, progress = fits.rehearse(None, Opener(root, budget))
+    return _search(fits, kept, progress, steps, budget, [], progress_bar, resumable=False)[0].module
+
+
+def _search(
+    fits: Trainings,
+    kept: Any,
+    progress: Progress,
+    steps: int,
+    budget: int,
+    loggers: list[Logger],
+    show: bool,
+    resumable: bool = True,
+) -> tuple[Tuning, Progress]:
     done = len(progress.trainings) * steps
-    with tqdm(desc="Tuning", total=budget * steps, initial=done, unit="step", disable=not (show and reports)) as bar:
+    with tqdm(desc="Tuning", total=budget * steps, initial=done, unit="step", disable=not show) as bar:
         while not (reason := progress.end(budget)):
             index = len(progress.trainings)
             bar.set_postfix_str(f"training {index + 1}" + f", best upper loss {progress.best_loss:.4g}" * bool(index))
             try:
                 trained, progress = _train_once(fits, progress, budget, _Ticker(bar))
             except (KeyboardInterrupt, SystemExit):
-                if index and reports:
+                if index and resumable and fits.is_global_zero:
                     log.info("Stopped. The same call goes on from %s, after training %d.", progress.folder, index)
                 raise
             kept = trained if progress.best == index else kept
@@ -86,11 +112,7 @@ def tune(
             f"All {len(progress.trainings)} trainings diverged. Check the rate of the lower optimiser, the data "
             "for NaN, and that the lower loss has a minimum. One `refit` of the module shows where it goes wrong."
         )
-    result = Tuning(kept, progress.trainings, progress.best, reason, progress.folder)
-    if reports:
-        log.info("%s", result)
-        _finish(result, progress, loggers)
-    return result
+    return Tuning(kept, progress.trainings, progress.best, reason, progress.folder), progress
 
 
 def _train_once(fits: Trainings, progress: Progress, budget: int, ticker: Callback) -> tuple[Any, Progress]:

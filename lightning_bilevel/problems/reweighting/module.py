@@ -13,32 +13,31 @@ from torch.nn import functional
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.errors import SetupError, check_number
 from lightning_bilevel.evaluation.side_runs import Rehearsal
-from lightning_bilevel.problems.reweighting import named_models
+from lightning_bilevel.problems.reweighting import checks, named_models
 from lightning_bilevel.problems.reweighting.findings import FindingsCallback
-from lightning_bilevel.problems.reweighting.predictions import predict
 from lightning_bilevel.problems.supervised import SupervisedProblem
 from lightning_bilevel.solvers import LowerOnly
 
 
 class SampleReweighting(SupervisedProblem):
-    """Learns a weight for each training sample from a small trusted set, and so finds wrong labels.
+    """Trains a classifier on labels that may be wrong, and finds those that are.
 
     The lower loss is mean(sigmoid(xᵢ) · cross-entropyᵢ) plus weight decay, and the upper loss is the trusted
-    set's cross-entropy. Fit it with a `NoisyLabelDataModule` or an `ImageFolderDataModule`. The fit ends by
-    filling the attributes below and writing `suspects.csv`. Under `LowerOnly`, and so in a `refit`, the
-    model trains with `weights`.
+    set's cross-entropy. Fit it with a `NoisyLabelDataModule` or an `ImageFolderDataModule`. The fit ends by judging
+    each label on the classifier's features, filling the attributes below and writing `suspects.csv`. Under
+    `LowerOnly`, and so in a `refit`, the model trains with `weights`.
 
     Args:
         model: A classifier that returns logits, or the name of one in torchvision.
         pretrained: For a name, start from torchvision's ImageNet weights.
         weight_decay: As in `torch.optim.SGD`.
-        report_accuracies: End with three refits, which say whether the weights helped and about double the time.
+        report_accuracies: End with refits, which say whether the weights helped and about double the time.
 
     Attributes:
-        weights: From 0 to 1 for each training sample: sigmoid(xᵢ), scaled by the model's belief in the label.
-        suggested_labels: The model's own label for each training sample.
-        suspects: The samples whose weight is under ½ and whose suggested label differs, the most suspect first.
-        accuracies: "no_cleaning", "trusted_only" and "reweighted", on the trusted samples that were held back.
+        weights: For each training sample, the probability that its label is right.
+        suggested_labels: The likeliest other class for a suspect, and the given label for the rest.
+        threshold: A suspect's weight is under this. It gives the best expected F1.
+        accuracies: "no_cleaning", "trusted_only" and "reweighted", on the samples that were held back.
         csv_path: Where the CSV was written.
     """
 
@@ -46,6 +45,8 @@ class SampleReweighting(SupervisedProblem):
     suggested_labels: Tensor
     given_labels: Tensor
     trusted_classes: Tensor
+    threshold: Tensor
+    in_lower: Tensor
 
     def __init__(
         self,
@@ -68,12 +69,24 @@ class SampleReweighting(SupervisedProblem):
         self.accuracies: dict[str, float] = {}
         self.csv_path: Path | None = None
         self._size(0, 0)
+        self.register_load_state_dict_pre_hook(_add_threshold)
         self.save_hyperparameters(ignore=[] if self._name else ["model"])
 
     @property
     def suspects(self) -> Tensor:
+        """The indices of the labels that look wrong, the most suspect first."""
         order = self.weights.argsort(stable=True)
-        return order[((self.weights < 0.5) & (self.suggested_labels != self.given_labels))[order]]
+        return order[((self.weights < self.threshold) & (self.suggested_labels != self.given_labels))[order]]
+
+    @property
+    def wrong_probabilities(self) -> Tensor:
+        """For each training sample, the probability that its label is wrong."""
+        return 1 - self.weights
+
+    @property
+    def estimated_wrong(self) -> float:
+        """How many of the labels are wrong, suspects or not."""
+        return float(self.wrong_probabilities.float().sum())
 
     def upper_parameters(self) -> list[Tensor]:
         return [self.x]
@@ -86,10 +99,7 @@ class SampleReweighting(SupervisedProblem):
         inputs, labels, rows = batch
         logits, labels = self(inputs), labels.long()
         self._count_training(logits, labels)
-        if isinstance(self.solver, LowerOnly):
-            weights = self.weights[rows]
-        else:  # The trusted set would vote down a whole class that it lacks, so those weights stay put.
-            weights = (self.x.index_select(0, rows) * self.trusted_classes[labels]).sigmoid()
+        weights = self.weights[rows] if isinstance(self.solver, LowerOnly) else self._weights_of_x(rows, labels)
         loss = (weights * functional.cross_entropy(logits, labels, reduction="none")).mean()
         squares = [parameter.square().sum() for parameter in self.model.parameters() if parameter.requires_grad]
         return loss + self.weight_decay / 2 * torch.stack(squares).sum() if self.weight_decay else loss
@@ -101,57 +111,79 @@ class SampleReweighting(SupervisedProblem):
         """A tuning trains under x itself, and has no findings."""
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         if isinstance(self.solver, LowerOnly) and any(isinstance(callback, Rehearsal) for callback in callbacks):
-            self.weights.copy_((self.x.detach() * self.trusted_classes[self.given_labels]).sigmoid())
+            rows = torch.arange(len(self.x), device=self.x.device)
+            self.weights.copy_(self._weights_of_x(rows, self.given_labels).detach())
 
     def setup(self, stage: str) -> None:
         """Take the number of samples and of classes from the data."""
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if len(self.x) and (stage != "fit" or isinstance(self.solver, LowerOnly)):
+            if stage == "fit" and isinstance(data, NoisyLabelDataModule):
+                self._check_samples(len(data.train))
             return
         if not isinstance(data, NoisyLabelDataModule):
             raise SetupError(
                 f"SampleReweighting got {'loaders or no data' if data is None else type(data).__name__}. Pass "
-                "`NoisyLabelDataModule(train, trusted)` to `fit`, or `--data.train DIR --data.trusted DIR`."
+                "`NoisyLabelDataModule(train)` to `fit`, or `--data.train DIR`."
             )
-        if len(self.x):
-            return self._check_samples(len(data.train))
         labels = data.train_labels()
-        needed = max(len(data.classes or ()), int(max(labels.max(), data.trusted_labels.max())) + 1)
-        if self._name is not None:
+        needed = max(len(data.classes or ()), int(max(labels.max(), data.upper.labels.max())) + 1)
+        if len(self.x):
+            self._check_samples(len(labels))
+        elif self._name is not None:
             self.model = named_models.build(self._name, needed, self.pretrained)
-        logits, _ = predict(self, [next(iter(data.val_dataloader()))])
-        if logits.ndim != 2 or logits.shape[1] < needed:
-            raise SetupError(
-                f"`model` returned logits of shape {tuple(logits.shape)}, but the data have {needed} classes. "
-                f"It must return (batch, {needed})."
-            )
-        self._size(len(labels), logits.shape[1])
-        self.given_labels.copy_(labels)
-        self.suggested_labels.copy_(labels)
-        self.trusted_classes[data.trusted_labels] = True
-        if lacking := [data.class_name(label) for label in labels.unique().tolist() if not self.trusted_classes[label]]:
+        classes = checks.count_outputs(self, data, needed, self._name)
+        checks.check_inputs(self, data)
+        if not len(self.x):
+            self._size(len(labels), classes)
+        if not torch.equal(self.given_labels.cpu(), labels):
+            self._start_over(labels)
+        self.accuracies = {}
+        self.in_lower.fill_(True)[data.stand_ins] = False
+        self.trusted_classes.fill_(False)[data.trusted_labels] = True
+        lacking = [data.class_name(label) for label in labels.unique().tolist() if not self.trusted_classes[label]]
+        if lacking and data.trusted is not None:
             warnings.warn(
-                f"The trusted set has no sample of {', '.join(lacking)}, so only the model's own belief weighs "
-                "the samples with such a label.",
+                f"The trusted set has no sample of {', '.join(lacking)}, so such labels are judged by the training "
+                "set alone.",
                 stacklevel=2,
             )
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["accuracies"] = dict(self.accuracies)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._make_room(checkpoint["state_dict"])
+        saved = checkpoint["state_dict"]
+        self._make_room(saved)
+        if self._in_trainer() and self.trainer.state.fn == "fit" and "given_labels" in saved:
+            self._check_samples(len(saved["given_labels"]))
+            if len(changed := (saved["given_labels"].cpu() != self.given_labels.cpu()).nonzero()):
+                raise SetupError(
+                    f"{len(changed)} labels differ from the checkpoint's, first in row {int(changed[0])}: the training "
+                    "set has changed since it was saved. Fit without `ckpt_path`."
+                )
+        self.accuracies = dict(checkpoint.get("accuracies", {}))
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         self._make_room(state_dict)
         return super().load_state_dict(state_dict, *args, **kwargs)
 
+    def _weights_of_x(self, rows: Tensor, labels: Tensor) -> Tensor:
+        # The trusted set would vote down a whole class that it lacks, so those weights stay put.
+        return (self.x.index_select(0, rows) * self.trusted_classes[labels]).sigmoid() * self.in_lower[rows]
+
+    def _start_over(self, labels: Tensor) -> None:
+        """What was learned about other labels says nothing of these."""
+        self.x.data.zero_()
+        self.weights.fill_(0.5)
+        self.given_labels.copy_(labels)
+        self.suggested_labels.copy_(labels)
+
     def _make_room(self, saved: Mapping[str, Tensor]) -> None:
-        if "x" not in saved or "given_labels" not in saved:
-            return
-        if not len(self.x):
+        if "x" in saved and "given_labels" in saved and not len(self.x):
             if self._name is not None:
                 self.model = named_models.build(self._name, len(saved["trusted_classes"]), self.pretrained)
             self._size(len(saved["x"]), len(saved["trusted_classes"]))
-        elif self._in_trainer() and self.trainer.state.fn == "fit":
-            self._check_samples(len(saved["x"]))
 
     def _check_samples(self, count: int) -> None:
         if count != len(self.x):
@@ -167,8 +199,16 @@ class SampleReweighting(SupervisedProblem):
         self.register_buffer("given_labels", like.new_zeros(samples, dtype=torch.long))
         self.register_buffer("suggested_labels", like.new_zeros(samples, dtype=torch.long))
         self.register_buffer("trusted_classes", like.new_zeros(classes, dtype=torch.bool))
+        self.register_buffer("threshold", like.new_full((), 0.5))
+        self.register_buffer("in_lower", like.new_ones(samples, dtype=torch.bool), persistent=False)
         if classes:
             self._add_accuracies(classes)
+
+
+def _add_threshold(module: nn.Module, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Format 1 has no threshold, and used ½."""
+    if f"{prefix}weights" in saved:
+        saved.setdefault(f"{prefix}threshold", torch.tensor(0.5))
 
 
 def _cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
