@@ -14,11 +14,16 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_bilevel.callbacks.final_checkpoint import FinalCheckpoint
+from lightning_bilevel.cli import clean
 from lightning_bilevel.cli.commands import BilevelTrainer
 from lightning_bilevel.cli.config_files import inline_if_encoded
 from lightning_bilevel.cli.saved_settings import SavedSettings
 from lightning_bilevel.errors import BilevelError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
+
+_DESCRIPTION = (
+    "Bilevel optimisation with PyTorch Lightning. To find wrong labels, see `lightning-bilevel clean --help`."
+)
 
 
 class BilevelCLI(LightningCLI):
@@ -91,14 +96,17 @@ def main(args: list[str] | None = None) -> None:
     """Run the command line. A user's mistake ends in a message and exit status 1, without a traceback."""
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
+    words = sys.argv[1:] if args is None else args
     try:
+        if words[:1] == ["clean"]:
+            return clean.run(words[1:])
         BilevelCLI(
             BilevelLightningModule,
             subclass_mode_model=True,
             trainer_class=BilevelTrainer,
             auto_configure_optimizers=False,
             save_config_kwargs={"overwrite": True},
-            parser_kwargs={"prog": "lightning-bilevel", "description": "Bilevel optimisation with PyTorch Lightning."},
+            parser_kwargs={"prog": "lightning-bilevel", "description": _DESCRIPTION},
             args=args,
         )
     except Exception as error:

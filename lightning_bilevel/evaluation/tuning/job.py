@@ -71,13 +71,11 @@ def tune(
     return result
 
 
-def tune_silently(
-    module: BilevelLightningModule, data: Any, steps: int, budget: int, root: str, progress_bar: bool
-) -> BilevelLightningModule:
+def tune_silently(module: BilevelLightningModule, data: Any, steps: int, budget: int, root: str, show: bool) -> Any:
     """The best module of a tuning on the CPU that is part of another job, and so has no logs and no report."""
     fits = Trainings(module, data, steps, {"accelerator": "cpu", "devices": 1, "logger": False})
     kept, progress = fits.rehearse(None, Opener(root, budget))
-    return _search(fits, kept, progress, steps, budget, [], progress_bar, resumable=False)[0].module
+    return _search(fits, kept, progress, steps, budget, [], show, resumable=False)[0].module
 
 
 def _search(

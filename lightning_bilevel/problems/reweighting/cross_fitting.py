@@ -129,7 +129,7 @@ class CrossFit:
         seed: int = 0,
         progress_bar: bool = False,
     ) -> None:
-        self.rows = rows = Rows.of(features.float(), labels, trusted, seed)
+        self.rows = rows = Rows.of(_levelled(features.float()), labels, trusted, seed)
         self._seed, self._batch_size = seed, 512 if nonlinear else 2048
         # The best decay falls as the rows grow, and a weaker decay takes more steps.
         self.steps = _ROUNDS * math.ceil(max(60.0, (8 if nonlinear else 4) * len(labels) ** 0.4) / _ROUNDS)
@@ -142,7 +142,7 @@ class CrossFit:
         with randomness.seeded(seed):
             start = FoldHeads(rows, max(int(labels.max()) + 1, 2), nonlinear, solver=solver).float()
         with tempfile.TemporaryDirectory() as folder:
-            self.heads: Any = tune_silently(start, self._data(rows), self.steps, _TRAININGS, folder, progress_bar)
+            self.heads: FoldHeads = tune_silently(start, self._data(rows), self.steps, _TRAININGS, folder, progress_bar)
         with torch.no_grad():
             self.logits = self.heads.held_out_logits(rows)
         self.noise = self.heads.noise.improved(self.logits, labels, trusted, _LAST_ITERATIONS)
@@ -157,12 +157,20 @@ class CrossFit:
         with randomness.seeded(self._seed):
             heads = refit(self.heads, self._data(rows), max_steps=self.steps)
         with torch.no_grad():
-            logits: Tensor = heads.held_out_logits(rows)
-        return logits
+            return heads.held_out_logits(rows)
 
     def _data(self, rows: Rows) -> BilevelDataModule:
         dataset = TensorDataset(*rows)
         return BilevelDataModule(dataset, dataset, self._batch_size, self._seed, steps_per_epoch=self.steps // _ROUNDS)
+
+
+def _levelled(features: Tensor) -> Tensor:
+    """An embedding's length says little of its class. Most of it goes, but the order of the lengths stays."""
+    if features.shape[1] <= NARROW:
+        return features
+    lengths = features.norm(dim=1, keepdim=True)
+    features = features / (lengths / lengths.mean().clamp_min(1e-12)).clamp_min(1e-3) ** 0.75
+    return features.sub_(features.mean(0))
 
 
 def standardised(features: Tensor) -> Tensor:

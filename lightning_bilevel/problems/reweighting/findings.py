@@ -59,16 +59,16 @@ class FindingsCallback(Callback):
         if any(isinstance(callback, Rehearsal) for callback in trainer.callbacks):  # type: ignore[attr-defined]
             return
         data: NoisyLabelDataModule = trainer.datamodule  # type: ignore[attr-defined]
-        found = self._judge(pl_module, data) if trainer.is_global_zero else None
-        weights, suggested, threshold = trainer.strategy.broadcast(found and [*found])
-        pl_module.weights.copy_(weights)
-        pl_module.suggested_labels.copy_(suggested)
-        pl_module.threshold.fill_(threshold)
+        found: Any = self._judge(pl_module, data) if trainer.is_global_zero else None
+        found = trainer.strategy.broadcast(found)
+        pl_module.weights.copy_(found.weights)
+        pl_module.suggested_labels.copy_(found.suggested_labels)
+        pl_module.threshold.fill_(found.threshold)
         folder = trainer.log_dir or trainer.default_root_dir  # Every rank must ask.
         try:
             if trainer.is_global_zero:
                 pl_module.csv_path = write_suspects(pl_module, data, folder)
-                log.info("%s See %s", Verdicts(weights, suggested, threshold), pl_module.csv_path)
+                log.info("%s See %s", found, pl_module.csv_path)
                 _show(trainer, pl_module, data)
             if pl_module.report_accuracies:
                 _report_accuracies(trainer, pl_module, data)

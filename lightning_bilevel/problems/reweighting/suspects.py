@@ -1,5 +1,6 @@
 """The most suspect samples, as a table and as a picture."""
 
+import os
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,16 @@ from lightning_bilevel.data.streams import fetch
 _ROWS, _COLUMNS = 4, 8
 
 
+def free_stem(folder: Path, *suffixes: str) -> Path:
+    """An earlier file, which may hold a user's notes, stays."""
+    stems = (folder / f"suspects{f'-v{number}' if number else ''}" for number in count())
+    return next(stem for stem in stems if not any(os.path.lexists(stem.with_suffix(end)) for end in suffixes))
+
+
 def write_suspects(module: Any, data: NoisyLabelDataModule, folder: str) -> Path:
-    """Every training sample, the most suspect first. An earlier file, which may hold a user's notes, stays."""
+    """Every training sample, the most suspect first."""
     Path(folder).mkdir(parents=True, exist_ok=True)
-    candidates = (Path(folder, f"suspects{f'-v{number}' if number else ''}.csv") for number in count())
-    path = next(candidate for candidate in candidates if not candidate.exists())
+    path = free_stem(Path(folder), ".csv").with_suffix(".csv")
     order = module.weights.argsort(stable=True)
     columns = (order, module.given_labels[order], module.weights[order], module.suggested_labels[order])
     rows = (

@@ -1,0 +1,59 @@
+"""Judges the samples, and writes the two files."""
+
+import logging
+from pathlib import Path
+
+import torch
+
+from lightning_bilevel.cleaning.page import render
+from lightning_bilevel.cleaning.samples import Samples
+from lightning_bilevel.data.csv_files import write_csv
+from lightning_bilevel.problems.reweighting import accuracies
+from lightning_bilevel.problems.reweighting.cross_fitting import CrossFit
+from lightning_bilevel.problems.reweighting.noise import Verdicts
+from lightning_bilevel.problems.reweighting.suspects import free_stem
+
+log = logging.getLogger(__name__)
+
+_FINDINGS = ("label", "suggested_label", "probability_wrong", "suspect")
+
+
+def clean(samples: Samples, title: str, output: Path, seed: int) -> None:
+    trusted = torch.arange(len(samples.labels)) >= len(samples.places)
+    fit = CrossFit(samples.features, samples.labels, trusted, samples.tabular, seed, progress_bar=True)
+    verdicts = fit.verdicts()
+    stem = free_stem(output, ".csv", ".html")
+    table, page = stem.with_suffix(".csv"), stem.with_suffix(".html")
+    _write_table(table, samples, verdicts)
+    log.info("%s", verdicts)
+    kept = ~trusted
+    kept[: len(samples.places)] = ~verdicts.flagged
+    judges = trusted if trusted.any() else ~trusted
+    trials = {"no_cleaning": ~trusted, "dropped": kept}
+    hits = {name: (fit.plain_logits(used).argmax(1) == samples.labels)[judges] for name, used in trials.items()}
+    effect = accuracies.describe(hits, bool(trusted.any()))
+    with page.open("x", encoding="utf-8", errors="backslashreplace") as stream:
+        stream.write(render(title, samples, verdicts, effect, table.name))
+    log.info("%s\nReview the suspects in %s. %s has every sample, the most suspect first.", effect, page, table)
+
+
+def _write_table(path: Path, samples: Samples, verdicts: Verdicts) -> None:
+    width = len(samples.places[0])
+    header = [*samples.header[:width], *_FINDINGS]
+    header += [f"{name} (input)" if name in header else name for name in samples.header[width:]]
+    given, suggested, weights, flagged = (
+        column.tolist() for column in (samples.labels, verdicts.suggested_labels, verdicts.weights, verdicts.flagged)
+    )
+    rows = (
+        [
+            *(str(place) if isinstance(place, Path) else place for place in samples.places[row]),
+            samples.classes[given[row]],
+            samples.classes[suggested[row]],
+            round(1 - weights[row], 6),
+            int(flagged[row]),
+            *samples.cells[row],
+        ]
+        for row in verdicts.weights.argsort(stable=True).tolist()
+    )
+    with path.open("x", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+        write_csv(stream, header, rows)
