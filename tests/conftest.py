@@ -2,6 +2,7 @@ import io
 import logging
 import os
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -37,3 +38,23 @@ def messages():
     logger.addHandler(handler)
     yield handler.stream
     logger.removeHandler(handler)
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Labels are judged after one training of the heads, for tests that are about something else."""
+    monkeypatch.setattr("lightning_bilevel.problems.reweighting.cross_fitting._TRAININGS", 1)
+    monkeypatch.setattr("lightning_bilevel.problems.reweighting.cross_fitting._HIDDEN_UNITS", 4)
+
+
+@pytest.fixture
+def colour_model(monkeypatch):
+    """Stands in for timm and the hub: every model gives an image's mean colour. Lists the sizes of its batches."""
+    network, batches = torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten()), []
+    network.pretrained_cfg = {"mean": (0.5,) * 3, "std": (0.5,) * 3}
+    network.register_forward_hook(lambda _, __, output: batches.append(len(output)))
+    monkeypatch.setattr(
+        "lightning_bilevel.cleaning.pretrained.library", lambda _: Mock(create_model=lambda *_, **__: network)
+    )
+    monkeypatch.setattr("lightning_bilevel.cleaning.pretrained.settings", lambda *_: {"architecture": "colours"})
+    return batches

@@ -9,6 +9,7 @@ import pytest
 
 from lightning_bilevel.cli import main
 from tests.images import write_cifar_like, write_colours
+from tests.label_support import write_shops
 from tests.support import REPOSITORY
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
@@ -18,7 +19,9 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def run_command(line):
     """Run one of the library's commands for two steps. Any other must name a file or a target that exists."""
     program, *words = shlex.split(line, comments=True)
-    if program == "lightning-bilevel":
+    if words[:1] == ["clean"]:
+        main(words)
+    elif program == "lightning-bilevel":
         shorter = ["--data.batch_size=2", "--data.image_size=8", "--model.report_accuracies=false"]
         main(
             [
@@ -40,13 +43,14 @@ def run_command(line):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_the_snippets_run(page, tmp_path, monkeypatch):
+def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
     monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
     monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
     Path("configs").symlink_to(REPOSITORY / "configs")
     write_cifar_like(tmp_path / "data")
-    for folder in ("train", "trusted"):
+    for folder in ("train", "trusted", "photos"):
         write_colours(tmp_path / folder, 5)
+    write_shops("reviews.csv", label="sentiment")
     namespace = {"__name__": "__main__"}
     for language, text in BLOCK.findall(page.read_text("utf-8")):
         if file := re.match(r"# (\S+\.(py|yaml))\n", text):

@@ -28,6 +28,10 @@ SAVERS = {
     "palette.gif": GREY.save,
     "cmyk.tiff": GREY.convert("RGB").convert("CMYK").save,
     "deep.png": Image.fromarray(np.asarray(GREY).astype(np.uint16) * 257).save,
+    "twelve bits.png": Image.fromarray((np.asarray(GREY) / 255 * 4095).round().astype(np.uint16)).save,
+    "float.tif": Image.fromarray(np.asarray(GREY, np.float32) / 255).save,
+    "float to 255.tif": GREY.convert("F").save,
+    "int32.tif": GREY.convert("I").save,
     "really a png.jpg": lambda path: GREY.save(path, "PNG"),
     "tourné.png": rotated,
 }
@@ -37,6 +41,13 @@ SAVERS = {
 def test_a_format_gives_the_same_pixels(name, tmp_path):
     SAVERS[name](tmp_path / name)
     assert torch.equal(read_images([tmp_path / name], 8)[0], torch.tensor(np.array(GREY)).expand(3, 8, 8))
+
+
+@pytest.mark.parametrize("pixel", [-1000.0, 1e6, np.nan])
+def test_pixels_of_no_known_range_are_refused(pixel, tmp_path):
+    Image.fromarray(np.array([[pixel, 0.5]], np.float32)).save("odd.tif")
+    with pytest.raises(SetupError, match=r"odd\.tif \(its pixels run from"):
+        read_images([tmp_path / "odd.tif"], 8)
 
 
 def test_other_sizes_are_cropped_and_transparency_is_white(tmp_path):
@@ -66,7 +77,7 @@ def assert_same(first, second):
     torch.testing.assert_close(first.trusted[:], second.trusted[:], rtol=0, atol=0)
 
 
-def test_clutter_changes_nothing_and_nothing_is_written_there(clean, tmp_path):
+def test_clutter_changes_nothing_and_nothing_is_written_there(clean, tmp_path, messages):
     for name in (
         ".DS_Store",
         "notes.txt",
@@ -82,6 +93,42 @@ def test_clutter_changes_nothing_and_nothing_is_written_there(clean, tmp_path):
     before = set((tmp_path / "train").rglob("*"))
     assert_same(loaded(), clean)
     assert set((tmp_path / "train").rglob("*")) == before
+    assert all(part in messages.getvalue() for part in ("Skipped 7", "4 hidden", "2 not an image", "1 outside"))
+
+
+@pytest.mark.parametrize(
+    ("link", "target"),
+    [
+        ("train/blue/loop", ".."),
+        ("train/blue/above", "../.."),
+        ("train/blue/a", "../red"),
+        ("train/azure", "red"),
+        ("train/blue/a.png", "../red/red-0.png"),
+        ("train/blue/a", "../../trusted/red"),
+        ("train/blue/a", "../../trusted"),
+        ("trusted/blue/a", "../../train"),
+    ],
+)
+def test_a_link_adds_no_file_twice(clean, tmp_path, link, target, messages):
+    (tmp_path / link).symlink_to(target)
+    assert_same(loaded(), clean)
+    assert "Skipped" in messages.getvalue()
+
+
+def test_no_file_is_in_both_sets(clean, tmp_path):
+    (tmp_path / "trusted").rename(tmp_path / "train" / "checked")
+    assert_same(loaded(trusted="train/checked"), clean)
+    (tmp_path / "train" / "checked" / "red" / "link.png").symlink_to("../../red/red-0.png")
+    data = loaded(trusted="train/checked")
+    assert (len(data.train), len(data.trusted)) == (11, 16)
+    with pytest.raises(SetupError, match="for both sets"):
+        loaded(trusted="train/red/..")
+
+
+def test_a_second_fit_sees_a_file_that_was_moved(clean, tmp_path):
+    (tmp_path / "train" / "red" / "red-0.png").rename(tmp_path / "train" / "blue" / "red-0.png")
+    clean.setup("fit")
+    assert clean.train_labels().bincount().tolist() == [5, 4, 3]
 
 
 def test_one_class_spelled_in_two_ways(clean, tmp_path):

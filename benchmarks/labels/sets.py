@@ -37,9 +37,9 @@ def cifar10n_rows(paths: argparse.Namespace) -> list[dict[str, str]]:
 
 
 def cifar10n(paths: argparse.Namespace, name: str, first: int = 0) -> Task:
-    """From row `first`, 10,000 images with people's labels and 1,000 trusted ones. Then 3,000 test images."""
+    """From row `first`, 10,000 images with people's labels and 1,000 trusted ones. Then all 10,000 test images."""
     rows = cifar10n_rows(paths)[first : first + 11_000]
-    tests = random.Random(0).sample(sorted((paths.cifar10 / "cifar10" / "test").glob("*/*")), 3000)
+    tests = sorted((paths.cifar10 / "cifar10" / "test").glob("*/*"))
     classes = sorted({file.parent.name for file in tests})
     files = [paths.cifar10 / "cifar10" / row["path"] for row in rows]
     own = _kept(paths.cache / f"cifar10n-{first}.pt", lambda: resnet_features(read_images(files, 32)))
@@ -53,6 +53,15 @@ def glosses(paths: argparse.Namespace) -> list[tuple[str, int]]:
     lines = (paths.wordnet / "data.noun").read_text(encoding="utf-8").splitlines()
     entries = [(line.partition("|")[2].strip(), line.split()[1]) for line in lines if line[0].isdigit()]
     return random.Random(0).sample([(text, _TOPICS.index(topic)) for text, topic in entries if topic in _TOPICS], 7500)
+
+
+def write_glosses(paths: argparse.Namespace, file: Path, count: int) -> set[str]:
+    """As a CSV file with a fifth of the labels moved. Returns those rows."""
+    texts, topics = zip(*glosses(paths)[:count], strict=True)
+    given = confused(torch.tensor(topics), 0.2).tolist()
+    with file.open("w", encoding="utf-8", newline="") as stream:
+        csv.writer(stream).writerows([("gloss", "label"), *zip(texts, given, strict=True)])
+    return {str(row) for row in range(count) if given[row] != topics[row]}
 
 
 def text(paths: argparse.Namespace, share: float) -> Task:

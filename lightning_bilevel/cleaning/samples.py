@@ -57,7 +57,7 @@ def from_folders(folder: Path, trusted: Path | None, model: str | None, size: in
     kept = [place for place in range(len(paths)) if place not in broken]
     places = [(paths[place],) for place in kept if place < len(first)]
     labels, classes = _numbered([names[place] for place in kept], len(places), str(folder))
-    _say_what_was_joined(names)
+    _name_the_classes(names, classes)
     return Samples(standardised(features[kept]), labels, classes, ["path"], places, [()] * len(places), False)
 
 
@@ -81,7 +81,7 @@ def from_tables(
     rows = [table.rows[number] for number in kept] + extra
     names = _whole_numbers_alike([row[table.label] for row in rows])
     labels, classes = _numbered(names, len(kept), f"The column {label!r} of {path}")
-    _say_what_was_joined(names)
+    _name_the_classes(names, classes)
     parsed = [columns.Column.of(table.header[place], [row[place] for row in rows]) for place in used]
     encoder = cache(lambda: encoders.TextEncoder(model))
     decimal = columns.decimal_mark(parsed, table.separator)
@@ -168,7 +168,8 @@ def _numbered(names: Sequence[str], doubted: int, where: str) -> tuple[Tensor, l
     return labels, classes
 
 
-def _say_what_was_joined(names: Sequence[str]) -> None:
+def _name_the_classes(names: Sequence[str], classes: Sequence[str]) -> None:
+    log.info("%d classes: %s.", len(classes), listing(classes, 20))
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
         groups.setdefault(plain(name), []).append(name)

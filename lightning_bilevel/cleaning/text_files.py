@@ -3,6 +3,7 @@
 import codecs
 import logging
 import re
+import unicodedata
 from pathlib import Path
 
 from lightning_bilevel.errors import SetupError
@@ -39,8 +40,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise SetupError(f"Line {line} of {path} is not {encoding}. Save it as UTF-8, or pass --encoding.") from error
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
-        raise SetupError(f"{path} is not text. Pass a CSV file, or a folder of class folders.")
-    return text
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise SetupError(f"{path} is not text: line {line} has a NUL. Pass a CSV file, or a folder of class folders.")
+    return unicodedata.normalize("NFC", text)
 
 
 def _guess(raw: bytes, path: Path) -> str:

@@ -56,7 +56,7 @@ def is_batched(dataset: Any) -> bool:
 
 def in_order(dataset: Any, batch_size: int) -> DataLoader[Any]:
     """One pass over a dataset, with a smaller last batch."""
-    return DataLoader(_Batches(dataset), batch_size, collate_fn=_as_is, generator=torch.Generator())
+    return DataLoader(_Batches(dataset), batch_size=batch_size, collate_fn=_as_is, generator=torch.Generator())
 
 
 class _Batches(Dataset[Any]):
