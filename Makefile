@@ -3,7 +3,7 @@ BIN := .venv/bin
 # One thread a process: the tests run one process on each core, on small tensors.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow test-oldest lint
+.PHONY: demo test test-slow test-oldest lint reference
 
 demo: .venv/installed-examples
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reference: .venv/installed-docs
+	$(BIN)/pdoc --docformat google --no-show-source --output-directory build/reference lightning_bilevel
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

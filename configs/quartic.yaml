@@ -11,3 +11,4 @@ model:
 trainer:
   max_steps: 3000
   precision: 64-true
+  accelerator: cpu  # Quicker at this size, and MPS has no float64.

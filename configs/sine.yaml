@@ -17,4 +17,5 @@ model:
 trainer:
   max_steps: 2500
   precision: 64-true
+  accelerator: cpu  # Quicker at this size, and MPS has no float64.
   log_every_n_steps: 2

@@ -11,6 +11,7 @@ from lightning_bilevel.data import (
     NoisyLabelDataModule,
     SourceMixtureDataModule,
 )
+from lightning_bilevel.derivatives.sharding import sum_of_squares
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.evaluation.certificate import Certificate, certify
 from lightning_bilevel.evaluation.comparison import Comparison, compare
@@ -62,6 +63,7 @@ __all__ = [
     "certify",
     "compare",
     "refit",
+    "sum_of_squares",
     "tune",
 ]
 

@@ -1,7 +1,9 @@
 """The errors that the library raises on purpose, and the checks of options that raise them."""
 
+import logging
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
@@ -19,6 +21,15 @@ class BadStart(SetupError):
 
 class DivergenceError(BilevelError, RuntimeError):
     """A value turned non-finite during the run, and the solver could not recover."""
+
+
+@contextmanager
+def harmless(what: str) -> Iterator[None]:
+    """For a report on work that is done. It logs, since a warning can be turned into an error."""
+    try:
+        yield
+    except Exception as error:
+        logging.getLogger(__name__).warning("%s: %s: %s. The fit itself is whole.", what, type(error).__name__, error)
 
 
 def check_number(

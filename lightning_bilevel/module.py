@@ -8,24 +8,29 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import Tensor
 
 from lightning_bilevel.callbacks import ReportCallback, SwitchCallback
 from lightning_bilevel.callbacks.metrics import MetricsCallback
 from lightning_bilevel.callbacks.upkeep import UpkeepCallback
 from lightning_bilevel.data.paired import NoData
-from lightning_bilevel.derivatives import Problem
+from lightning_bilevel.derivatives import Problem, sharding
 from lightning_bilevel.derivatives.blocks import listed
 from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_count, check_number
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
+from lightning_bilevel.training import sharded_checkpoints
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format
+from lightning_bilevel.training.compatibility import check_trainer, warn_if_monitored
+from lightning_bilevel.training.copying import Blueprint
 from lightning_bilevel.training.history import History
 from lightning_bilevel.training.optimizer import SolverOptimizer
 from lightning_bilevel.training.run import Run
+from lightning_bilevel.training.sharded_checkpoints import ShardedOptimizer
+from lightning_bilevel.training.venue import Venue
 
 
 class BilevelLightningModule(LightningModule):
@@ -118,6 +123,8 @@ class BilevelLightningModule(LightningModule):
         if self.is_first_pass:
             if len(args) < 10 and kwargs.get("batch_size") is None and self._solver_pass.rows:
                 kwargs["batch_size"] = self._solver_pass.rows
+            if self._solver_pass.rows and self._in_trainer() and self.trainer.global_step == 0:
+                warn_if_monitored(self.trainer.checkpoint_callbacks, name)
             super().log(name, value, *args, **kwargs)
 
     def train_dataloader(self) -> Any:
@@ -131,6 +138,8 @@ class BilevelLightningModule(LightningModule):
     def configure_optimizers(self) -> SolverOptimizer:
         """Start the solver. To choose torch optimisers, pass them to the solver instead of overriding this."""
         trainer = self.trainer
+        self._history.before_training(self)
+        self._history.fitted = Venue.of_fit(trainer)
         # Drawn on every rank, so that their generators stay in step; rank 0's is used.
         seed = trainer.strategy.broadcast(int(torch.randint(2**31, ())))
         problem = Problem(
@@ -139,25 +148,27 @@ class BilevelLightningModule(LightningModule):
             ranks=Ranks(trainer.global_rank, trainer.world_size),
             hessian_product=self.solver.hessian_product,
             clip=self.gradient_clip_val,
+            held=self._run.problem.x.parameters if self._run and trainer.global_step else (),
         )
-        self._history.before_training(self)
         earlier, self._run = self._run, Run(problem, self.solver, self.micro_batches)
         if earlier is not None and earlier.solver is self.solver and trainer.global_step > 0:
             self._run.load_state_dict(earlier.state_dict())  # The same Trainer goes on.
-        return SolverOptimizer(self._run)
+        return (ShardedOptimizer if self._history.fitted.mesh else SolverOptimizer)(self._run)
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
-        """One step of the solver, which is one `global_step`."""
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
+        """One step of the solver, which is one `global_step`. Callbacks get the lower loss as `outputs["loss"]`."""
         step = torch.compiler.disable(self._solver_step) if torch.compiler.is_compiling() else self._solver_step
-        step(batch)
+        loss: Tensor | None = step(batch, batch_idx)
+        return loss
 
     # The Trainer inspects this at every step.
     training_step.__signature__ = inspect.signature(training_step)  # type: ignore[attr-defined]
 
-    def _solver_step(self, batch: Any) -> None:
+    def _solver_step(self, batch: Any, batch_idx: int) -> Tensor | None:
         trainer = self.trainer
         optimizer: Any = self.optimizers()
         run: Run = optimizer.optimizer.run
+        run.follow_parameters(trainer.global_step, thorough=batch_idx == 0)
         kind = run.problem.y.device.type
         autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         scaler = getattr(trainer.precision_plugin, "scaler", None)
@@ -165,9 +176,14 @@ class BilevelLightningModule(LightningModule):
         # Autocast is for the losses alone: in the solver's own arithmetic it would round dot products.
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():
             taken = run.step(batch, trainer.global_step, Precision(autocast, scale))
-        optimizer.optimizer.report(overflowed=not taken)
-        optimizer.step()
+        optimizer.optimizer.param_groups[0]["lr"] = run.state.step_size
+        with nullcontext() if scaler is None else optimizer.optimizer.showing(overflowed=not taken):
+            optimizer.step()
         self._history.steps = trainer.global_step
+        if run.after_step is not None:
+            run.after_step()
+        loss = run.figures.get("lower_loss")
+        return None if loss is None else torch.scalar_tensor(loss, dtype=run.problem.y.dtype)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record the solver and this class's options, as primitives."""
@@ -175,7 +191,11 @@ class BilevelLightningModule(LightningModule):
             "format_version": FORMAT_VERSION,
             "solver": storage.describe(self._solver),
             "options": {name: getattr(self, name) for name in ("gradient_clip_val", "micro_batches", "tilt")},
+            "precision": self._history.fitted and self._history.fitted.precision,
+            "thawed": sorted(self._history.thawed),
         }
+        if self._in_trainer() and isinstance(optimizer := next(iter(self.trainer.optimizers), None), ShardedOptimizer):
+            sharded_checkpoints.gather_into(checkpoint, optimizer)
         hparams = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY)
         if isinstance(hparams, dict):
             for name, value in hparams.items():
@@ -189,6 +209,11 @@ class BilevelLightningModule(LightningModule):
         check_format(saved)
         self._history.before_training(self)
         self._history.steps = checkpoint.get("global_step", 0)
+        if saved.get("thawed"):
+            self._history.include(self, saved["thawed"])
+        if "shards" in saved and self._in_trainer() and self.trainer.state.fn == "fit":
+            sharded = isinstance(self.trainer.strategy, ModelParallelStrategy)
+            sharded_checkpoints.load_gathered(saved["shards"], self._run if sharded else None)
         for name, value in saved["options"].items():
             if name not in self._given:
                 setattr(self, name, value)
@@ -198,6 +223,13 @@ class BilevelLightningModule(LightningModule):
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         self._history.before_loading(self)
         return super().load_state_dict(state_dict, *args, **kwargs)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        """Every move of a module to another device ends here."""
+        moved = super()._apply(*args, **kwargs)
+        if (run := vars(self).get("_run")) is not None:
+            run.follow_device()
+        return moved
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """Let a subclass override these hooks as in any LightningModule, without calling `super()`."""
@@ -223,31 +255,14 @@ class BilevelLightningModule(LightningModule):
         return {**super().__getstate__(), "_run": None}
 
     def _complete_callbacks(self, own: Callback | Iterable[Callback] | None) -> list[Callback]:
-        self._check_trainer()
         callbacks = [own] if isinstance(own, Callback) else list(own or [])
         present = [*self.trainer.callbacks, *callbacks]  # type: ignore[attr-defined]
-        needed = (SwitchCallback, MetricsCallback, ReportCallback, UpkeepCallback)
+        if self.trainer.state.fn == "fit":
+            check_trainer(self.trainer, self, present)
+        if isinstance(self.trainer.strategy, ModelParallelStrategy) and not sharding.sharded_layers(self):
+            self._history.blueprint = Blueprint(self, leaving_out=self._history)
+        needed = (SwitchCallback, MetricsCallback, UpkeepCallback, ReportCallback)
         return callbacks + [kind() for kind in needed if not any(isinstance(other, kind) for other in present)]
-
-    def _check_trainer(self) -> None:
-        trainer = self.trainer
-        if trainer.state.fn != "fit":
-            return
-        if isinstance(trainer.strategy, FSDPStrategy | DeepSpeedStrategy | ModelParallelStrategy):
-            raise SetupError(
-                f"`strategy` got {type(trainer.strategy).__name__}, which cannot run a bilevel solver: FSDP "
-                "shards the parameters and has no double backward, and DeepSpeed steps its own engine. "
-                "Use strategy='ddp', and `micro_batches` on the module to save memory."
-            )
-        for option, asked, ours in (
-            ("gradient_clip_val", bool(trainer.gradient_clip_val), "gradient_clip_val"),
-            ("accumulate_grad_batches", trainer.accumulate_grad_batches != 1, "micro_batches"),
-        ):
-            if asked:
-                raise SetupError(
-                    f"The Trainer's `{option}={getattr(trainer, option)}` cannot reach a bilevel solver. "
-                    f"Pass `{ours}` to the module instead, as in `{type(self).__name__}({ours}=...)`."
-                )
 
     def _in_trainer(self) -> bool:
         try:

@@ -20,7 +20,10 @@ def blobs(count, seed):
 
 def moved(count=90):
     """Blobs with every tenth label moved to the next class, and those rows."""
-    inputs, labels = blobs(count, 0)
+    labels = torch.arange(count) % 3
+    inputs = 4 * (torch.arange(20) % 3 == labels[:, None]) + 0.3 * torch.randn(
+        count, 20, generator=torch.Generator().manual_seed(0)
+    )
     return inputs, (labels + (torch.arange(count) % 10 == 0)) % 3, list(range(0, count, 10))
 
 

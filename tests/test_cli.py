@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 from lightning_bilevel import CIFAR10Problem, SineProblem
 from lightning_bilevel.cli import main
+from lightning_bilevel.cli.config_files import inline_if_encoded
 from tests.images import write_cifar_like
 from tests.support import REPOSITORY
 
@@ -170,3 +172,15 @@ def test_the_installed_command_finds_a_module_in_the_current_directory():
     command = shutil.which("lightning-bilevel", path=Path(sys.executable).parent)
     subprocess.run([command, "fit", "--model", "mine.Mine", "--trainer.max_steps", "7"], check=True)
     assert torch.load("lightning_logs/version_0/checkpoints/last.ckpt")["global_step"] == 7
+
+
+def test_a_repeated_key_is_refused_with_its_lines():
+    Path("twice.yaml").write_text("model: SineProblem\ntrainer:\n  max_steps: 7\n  max_steps: 9\n")
+    with pytest.raises(SystemExit, match="`max_steps` twice, in lines 3 and 4"):
+        main(["fit", "--config", "twice.yaml"])
+
+
+def test_a_config_reaches_the_parser_in_ascii_and_means_the_same():
+    Path("accent.yaml").write_text("# café\nname: Köln\nrate: 1e-3\n", encoding="utf-8")
+    text = inline_if_encoded("--config=accent.yaml").removeprefix("--config=")
+    assert text.isascii() and yaml.safe_load(text)["name"] == "Köln" and "rate: 1e-3" in text

@@ -1,5 +1,6 @@
 """Publishes the `bilevel/` figures to the callbacks, the progress bar and the loggers."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -37,15 +38,16 @@ class MetricsCallback(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._unwritten, self._switches, self._numbers, self._tensors = None, None, {}, {}
         self._publish(trainer)  # After a resume, a monitor may look before the next step.
+        run_of(trainer).after_step = partial(self._publish, trainer)
         if trainer.is_global_zero and isinstance(pl_module.solver_state, PhasedState):
             for logger in trainer.loggers:
                 if isinstance(logger, TensorBoardLogger):
                     logger.experiment.add_custom_scalars(_LAYOUT)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        metrics = self._publish(trainer)
-        switches = metrics.get("bilevel/switches", 0.0)
+        switches = self._numbers.get("bilevel/switches", 0.0)
         eventful = switches != self._switches
+        metrics = self._publish(trainer) if eventful else self._numbers  # A switch may have halved the tolerance.
         self._switches = switches
         if eventful:
             self._write(trainer)
@@ -55,9 +57,12 @@ class MetricsCallback(Callback):
             self._write(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        run_of(trainer).after_step = None
         self._write(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if trainer.optimizers and hasattr(trainer.optimizers[0], "run"):
+            run_of(trainer).after_step = None
         self._write(trainer)
 
     def _publish(self, trainer: Trainer) -> dict[str, float]:

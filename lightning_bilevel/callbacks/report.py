@@ -9,9 +9,11 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lightning_bilevel.callbacks.course import Course, journey
+from lightning_bilevel.callbacks.final_checkpoint import save_last
+from lightning_bilevel.callbacks.upkeep import UpkeepCallback
 from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.derivatives.batches import count_rows
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import BilevelError, harmless
 from lightning_bilevel.evaluation.certificate import Certificate, Thresholds, examine
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, storage
 from lightning_bilevel.solvers.base import PHASE_NAMES, PhasedState
@@ -53,7 +55,9 @@ class ReportCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.enabled and not (trainer.global_step and self._first_values):
-            self._course, self._first_values = Course(), _values(pl_module)
+            self._course, self._first_values = Course(), {}
+            with harmless("The closing report cannot show x"):
+                self._first_values = _values(pl_module)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.enabled and "upper_loss" in (run := run_of(trainer)).figures:
@@ -63,17 +67,26 @@ class ReportCallback(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if not (self.enabled and "upper" in (run := run_of(trainer)).parts and self._course.start.count):
             return
+        kinds = list(map(type, callbacks := trainer.callbacks))  # type: ignore[attr-defined]
+        if UpkeepCallback not in kinds[: callbacks.index(self)]:
+            save_last(trainer)
+        worse = False
+        with harmless("The closing report failed"):
+            worse = self._report(trainer, pl_module, run)
+        if worse and trainer.is_global_zero:
+            warnings.warn("This fit made the upper loss worse. Its closing report says what to try.", stacklevel=2)
+
+    def _report(self, trainer: Trainer, pl_module: Any, run: Run) -> bool:
         try:
             findings = self._examine(run, trainer.global_step)
-        except SetupError as error:
+        except BilevelError as error:
             self.certificate, findings = None, [str(error)]
         opening = [str(self._course), *journey(self._first_values, _values(pl_module))]
         warning = self._warning(run)
-        self.text = "\n".join([*opening, *warning, _phases(run), *findings, *run.solver.advice(run.state)])
+        self.text = "\n".join([*opening, *warning, _phases(run), *findings, *run.acting.advice(run.state)])
         if trainer.is_global_zero:
             log.info(self.text)
-            if warning and self._course.worse_than_start:
-                warnings.warn("This fit made the upper loss worse. Its closing report says what to try.", stacklevel=2)
+        return bool(warning) and self._course.worse_than_start
 
     def _warning(self, run: Run) -> list[str]:
         """A y that is not yet feasible can have any f, so a solution need not be below the start."""
@@ -100,8 +113,8 @@ class ReportCallback(Callback):
         # An iteration costs about three products, so this keeps the report to a few percent of the fit.
         iterations = min(max(2, run.state.steps // 100, 15 if run.problem.y.size <= 15 else 0), 50)
         with torch.autocast(run.problem.y.device.type, enabled=False):
-            oracle = Oracle(run.problem, run.parts, clock=clock)
-            found = examine(oracle, data, iterations, Thresholds(), run.solver.multiplier(run.state))
+            oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision)
+            found = examine(oracle, data, iterations, Thresholds(), run.acting.multiplier(run.state))
         self.certificate = found
         lines = [f"On {data}:", found.figures()]
         if whole or found.solved or found.plateau:

@@ -54,11 +54,16 @@ class SwitchCallback(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         state = pl_module.solver_state
-        if not isinstance(state, PhasedState) or len(state.switches) == len(self.switches):
-            return
-        switch = _read(state.switches[-1])
+        if isinstance(state, PhasedState) and state.switches:
+            latest = self.switches[-1].step if self.switches else -1
+            for entry in state.switches if state.switches[-1]["step"] > latest else ():
+                if entry["step"] > latest:
+                    self._note(trainer, state, entry)
+
+    def _note(self, trainer: Trainer, state: PhasedState, entry: dict[str, Any]) -> None:
+        switch = _read(entry)
         self.switches.append(switch)
-        if state.phase == FRG:
+        if entry["phase"] == FRG:
             state.tolerance /= 2
         if not trainer.is_global_zero:
             return
@@ -68,7 +73,7 @@ class SwitchCallback(Callback):
         )
         log.info(sentence)
         for logger in trainer.loggers:
-            logger.log_metrics({f"switch/{switch.direction}/{switch.reason}": state.phase}, step=switch.step)
+            logger.log_metrics({f"switch/{switch.direction}/{switch.reason}": entry["phase"]}, step=switch.step)
             if isinstance(logger, TensorBoardLogger):
                 logger.experiment.add_text("bilevel/switch_log", sentence, switch.step)
 

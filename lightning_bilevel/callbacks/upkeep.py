@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sized
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 
+from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.optimizer import SolverOptimizer, run_of
 
@@ -23,7 +23,7 @@ class UpkeepCallback(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._empty_epochs = 0
-        if [type(optimizer) for optimizer in trainer.optimizers] != [SolverOptimizer]:
+        if [isinstance(optimizer, SolverOptimizer) for optimizer in trainer.optimizers] != [True]:
             raise SetupError(
                 f"{type(pl_module).__name__} overrides `configure_optimizers`, so its solver cannot run. Remove "
                 "it, and pass torch optimisers as in `AdaptiveTPHSD(lower_optimizer=..., upper_optimizer=...)`."
@@ -56,10 +56,7 @@ class UpkeepCallback(Callback):
             )
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        """`last.ckpt` would otherwise be as old as the latest periodic checkpoint."""
-        for saver in trainer.checkpoint_callbacks:
-            if isinstance(saver, ModelCheckpoint) and saver.save_last is True and saver.last_model_path:
-                trainer.save_checkpoint(saver.last_model_path, weights_only=saver.save_weights_only)
+        save_last(trainer)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.num_training_batches == 0 and trainer.limit_train_batches != 0:

@@ -1,30 +1,34 @@
 """Judges the samples, and writes the two files."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
+from lightning_bilevel import files
 from lightning_bilevel.cleaning.page import render
 from lightning_bilevel.cleaning.samples import Samples
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.problems.reweighting import accuracies
 from lightning_bilevel.problems.reweighting.cross_fitting import CrossFit
 from lightning_bilevel.problems.reweighting.noise import Verdicts
-from lightning_bilevel.problems.reweighting.suspects import free_stem
+from lightning_bilevel.problems.reweighting.suspects import free_paths
 
 log = logging.getLogger(__name__)
 
 _FINDINGS = ("label", "suggested_label", "probability_wrong", "suspect")
 
 
-def clean(samples: Samples, title: str, output: Path, seed: int) -> None:
+def clean(
+    samples: Samples, title: str, output: files.Location, seed: int, shown: Callable[[Path], object] = str
+) -> None:
+    """`shown` gives the name under which the user knows a file."""
     trusted = torch.arange(len(samples.labels)) >= len(samples.places)
     fit = CrossFit(samples.features, samples.labels, trusted, samples.tabular, seed, progress_bar=True)
     verdicts = fit.verdicts()
-    stem = free_stem(output, ".csv", ".html")
-    table, page = stem.with_suffix(".csv"), stem.with_suffix(".html")
-    _write_table(table, samples, verdicts)
+    table, page = free_paths(output, ".csv", ".html")
+    _write_table(table, samples, verdicts, shown)
     log.info("%s", verdicts)
     kept = ~trusted
     kept[: len(samples.places)] = ~verdicts.flagged
@@ -32,12 +36,12 @@ def clean(samples: Samples, title: str, output: Path, seed: int) -> None:
     trials = {"no_cleaning": ~trusted, "dropped": kept}
     hits = {name: (fit.plain_logits(used).argmax(1) == samples.labels)[judges] for name, used in trials.items()}
     effect = accuracies.describe(hits, bool(trusted.any()))
-    with page.open("x", encoding="utf-8", errors="backslashreplace") as stream:
-        stream.write(render(title, samples, verdicts, effect, table.name))
+    with files.opened(page, "x") as stream:
+        stream.write(render(title, samples, verdicts, effect, Path(table).name))
     log.info("%s\nReview the suspects in %s. %s has every sample, the most suspect first.", effect, page, table)
 
 
-def _write_table(path: Path, samples: Samples, verdicts: Verdicts) -> None:
+def _write_table(path: files.Location, samples: Samples, verdicts: Verdicts, shown: Callable[[Path], object]) -> None:
     width = len(samples.places[0])
     header = [*samples.header[:width], *_FINDINGS]
     header += [f"{name} (input)" if name in header else name for name in samples.header[width:]]
@@ -46,7 +50,7 @@ def _write_table(path: Path, samples: Samples, verdicts: Verdicts) -> None:
     )
     rows = (
         [
-            *(str(place) if isinstance(place, Path) else place for place in samples.places[row]),
+            *(str(shown(place)) if isinstance(place, Path) else place for place in samples.places[row]),
             samples.classes[given[row]],
             samples.classes[suggested[row]],
             round(1 - weights[row], 6),
@@ -55,5 +59,5 @@ def _write_table(path: Path, samples: Samples, verdicts: Verdicts) -> None:
         ]
         for row in verdicts.weights.argsort(stable=True).tolist()
     )
-    with path.open("x", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+    with files.opened(path, "x") as stream:
         write_csv(stream, header, rows)

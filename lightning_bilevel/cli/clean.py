@@ -2,10 +2,13 @@
 
 import argparse
 import os
-import tempfile
+import uuid
+from functools import partial
 from pathlib import Path
 
+from lightning_bilevel import files
 from lightning_bilevel.cleaning import encoders, job, samples
+from lightning_bilevel.data.cache import home
 from lightning_bilevel.errors import SetupError, check_count
 
 SUMMARY = "Find the wrong labels in a folder of class folders, or in a CSV file."
@@ -13,7 +16,7 @@ SUMMARY = "Find the wrong labels in a folder of class folders, or in a CSV file.
 
 def run(words: list[str]) -> None:
     options = _parser().parse_args(words)
-    data, trusted = options.data, options.trusted
+    data, trusted = (given and files.local_copy(given, home()) for given in (options.data, options.trusted))
     for path in filter(None, (data, trusted)):
         if not path.exists():
             raise SetupError(f"{path} does not exist. Pass a folder of class folders, or a CSV file.")
@@ -24,21 +27,26 @@ def run(words: list[str]) -> None:
         raise SetupError(f"--trusted got {trusted}. Pass {kind} like {data}, with other samples.")
     seed = check_count("--seed", options.seed, at_least=0)
     _check_writable(options.output)
+    model = options.model and str(
+        files.local_copy(options.model, home()) if files.is_url(options.model) else options.model
+    )
     if data.is_dir():
         size = None if options.image_size is None else check_count("--image_size", options.image_size)
-        found = samples.from_folders(data, trusted, options.model, size)
+        found = samples.from_folders(data, trusted, model, size)
     else:
-        found = samples.from_tables(data, trusted, options.label, options.ignore, options.model, options.encoding)
-    job.clean(found, data.resolve().name, options.output, seed)
+        found = samples.from_tables(data, trusted, options.label, options.ignore, model, options.encoding)
+    job.clean(
+        found, data.resolve().name, options.output, seed, partial(files.origin_of, copy=data, source=options.data)
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("lightning-bilevel clean", description=SUMMARY, allow_abbrev=False)
     add = parser.add_argument
-    add("data", type=_path, help="a folder with a folder of images for each class, or a CSV file")
+    add("data", type=files.located, help="a folder with a folder of images for each class, or a CSV file")
     add("--label", metavar="COLUMN", help="the labels' column, unless it is called label, class, target or category")
-    add("--trusted", type=_path, metavar="DATA", help="a second folder or file, whose labels are right")
-    add("--output", type=_path, default=Path(), metavar="FOLDER", help="for suspects.csv and suspects.html")
+    add("--trusted", type=files.located, metavar="DATA", help="a second folder or file, whose labels are right")
+    add("--output", type=files.located, default=Path(), metavar="FOLDER", help="for suspects.csv and suspects.html")
     add(
         "--model",
         type=os.path.expanduser,
@@ -52,13 +60,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _path(text: str) -> Path:
-    return Path(os.path.expanduser(text))
-
-
-def _check_writable(folder: Path) -> None:
+def _check_writable(folder: files.Location) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        files.opened(probe := files.located(folder, f".suspects-{uuid.uuid4().hex}"), "xb").close()
+        files.remove(probe)
     except OSError as error:
-        raise SetupError(f"Nothing can be written in {folder} ({error.strerror}). Pass another --output.") from error
+        raise SetupError(
+            f"Nothing can be written in {folder} ({error.strerror or error}). Pass another --output."
+        ) from error

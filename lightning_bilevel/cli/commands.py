@@ -1,12 +1,13 @@
 """The subcommands that Lightning lacks. LightningCLI takes each one from a method of the Trainer."""
 
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.strategies import ModelParallelStrategy
 
+from lightning_bilevel import files
 from lightning_bilevel.data.paired import BilevelDataModule, NoData
 from lightning_bilevel.derivatives.batches import pair_up
 from lightning_bilevel.errors import SetupError
@@ -16,6 +17,8 @@ from lightning_bilevel.evaluation.comparison.search import Rule
 from lightning_bilevel.evaluation.tuning import tune
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import Solver
+from lightning_bilevel.training.history import History
+from lightning_bilevel.training.venue import Venue
 
 
 class BilevelTrainer(Trainer):
@@ -65,13 +68,20 @@ class BilevelTrainer(Trainer):
         """
         if ckpt_path is None:
             raise SetupError("`certify` needs `--ckpt_path`: the checkpoint whose parameters it should judge.")
-        checkpoint = torch.load(ckpt_path, map_location=self.strategy.root_device, weights_only=True)
-        weights = checkpoint["state_dict"]
+        if self.world_size > 1 and isinstance(self.strategy, ModelParallelStrategy):
+            raise SetupError(
+                "`certify` runs in one process here. For a sharded model, call it from Python after `fit`."
+            )
+        with files.opened(ckpt_path) as stream:
+            checkpoint = torch.load(stream, map_location="cpu", weights_only=True)
+        weights, device = checkpoint["state_dict"], self.strategy.root_device
         if any(name in weights and weights[name].dtype == torch.float64 for name, _ in model.named_parameters()):
             model.double()
+            device = torch.device("cpu") if device.type == "mps" else device
         upper, lower = _whole_data(datamodule or model)
         model.on_load_checkpoint(checkpoint)
-        model.to(self.strategy.root_device).load_state_dict(weights)
+        model.load_state_dict(weights)
+        History.of(model).fitted = Venue(device, str(self.precision))
         certificate = certify(
             model,
             upper,
@@ -97,17 +107,19 @@ class BilevelTrainer(Trainer):
         search_steps: int = 100,
         search_grid: list[float] | None = None,
         metrics: list[str] | None = None,
+        refit: bool = False,
     ) -> None:
         """Races solvers on one problem, for --trainer.max_steps steps each.
 
         Args:
             solvers: Such as '[TPHSD, BOME]'. The default is every bilevel solver, and among them the model's own.
             seeds: How many, or which.
-            search: Choose the step sizes first: by the lowest upper loss (paper), or also counting feasibility.
+            search: Choose the step sizes first: by the lowest upper loss (paper), also counting feasibility, or by a refit.
             search_trials: The number of settings that each solver may try.
             search_steps: The length of a trial.
             search_grid: The values that each step size may take.
             metrics: Which of the model's own logged names to show. The default is all.
+            refit: Also score each run's x by a y that is trained afresh under it.
         """
         if solvers is None:
             own = model().solver
@@ -125,7 +137,8 @@ class BilevelTrainer(Trainer):
             search_steps=search_steps,
             search_grid=search_grid,
             metrics=metrics,
-            folder=Path(self.default_root_dir, "comparison"),
+            refit=refit,
+            folder=files.located(self.default_root_dir, "comparison"),
             progress_bar=options.pop("enable_progress_bar", True),
             **options,
         )

@@ -1,10 +1,12 @@
 """Config files as editors save them."""
 
 import codecs
+import os
 from pathlib import Path
 
 import yaml
 
+from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError
 
 _MARKS = {
@@ -17,30 +19,52 @@ _MARKS = {
 
 
 def inline_if_encoded(argument: str) -> str:
-    """Replace the path of a config that is not plain ASCII by its text, which the parser takes as well."""
+    """Replace the path of a config that is remote or not plain ASCII by its text, which the parser takes as well."""
     option, equals, value = argument.partition("=") if argument.startswith("-") else ("", "", argument)
-    path = Path(value)
-    if path.suffix.lower() not in (".yaml", ".yml", ".json") or len(value) > 4000:
+    if Path(value).suffix.lower() not in (".yaml", ".yml", ".json") or len(value) > 4000:
         return argument
-    if not path.is_file():
-        if option in ("--config", "-c"):
+    remote, is_config = files.is_url(value), option in ("--config", "-c")
+    if not (files.exists(value) if remote and is_config else os.path.isfile(value)):
+        if is_config:
             raise SetupError(f"The config file {value} does not exist.")
         return argument
-    raw = path.read_bytes()
+    with files.opened(value) as stream:
+        raw = stream.read()
     text = _decode(raw)
     try:
+        _check_keys(yaml.compose(text, yaml.SafeLoader), value, set())
         parsed = yaml.safe_load(text)
     except yaml.YAMLError as error:
-        raise SetupError(f"{path} is not valid YAML: {error}") from error
+        raise SetupError(f"{value} is not valid YAML: {error}") from error
     if "\ufffd" in repr(parsed):
         line = next(
             n
             for n, row in enumerate(text.splitlines(), 1)
             if "\ufffd" in row.partition(" #")[0] and not row.lstrip().startswith("#")
         )
-        raise SetupError(f"Line {line} of {path} has a character in an unknown encoding. Save the file as UTF-8.")
-    plain = raw.isascii() and b"\0" not in raw
-    return argument if plain else f"{option}{equals}\n{text}"
+        raise SetupError(f"Line {line} of {value} has a character in an unknown encoding. Save the file as UTF-8.")
+    if raw.isascii() and b"\0" not in raw and not remote:
+        return argument
+    # In ASCII, since the parser first tries the text as a file's name, in the locale's encoding.
+    return f"{option}{equals}\n{yaml.serialize(yaml.compose(text, yaml.SafeLoader)) if parsed else '{}'}"
+
+
+def _check_keys(node: yaml.Node | None, path: str, visited: set[int]) -> None:
+    """PyYAML lets the last of two equal keys win, in silence."""
+    if not isinstance(node, yaml.CollectionNode) or id(node) in visited:
+        return
+    visited.add(id(node))
+    lines: dict[str, int] = {}
+    for item in node.value:
+        if isinstance(node, yaml.MappingNode):
+            key, item = item
+            if (name := str(key.value)) in lines and name != "<<":
+                raise SetupError(
+                    f"{path} has the key `{name}` twice, in lines {lines[name]} and {key.start_mark.line + 1}, so the "
+                    "first would be lost. Join the two."
+                )
+            lines[name] = key.start_mark.line + 1
+        _check_keys(item, path, visited)
 
 
 def _decode(raw: bytes) -> str:

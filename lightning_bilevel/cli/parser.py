@@ -34,7 +34,7 @@ class BilevelCLI(LightningCLI):
         return {**LightningCLI.subcommands(), **BilevelTrainer.COMMANDS}
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        words = [inline_if_encoded(word) for word in (sys.argv[1:] if args is None else args)]
+        words = [inline_if_encoded(word) for word in _joined_configs(sys.argv[1:] if args is None else args)]
         command = next((index + 1 for index, word in enumerate(words) if word in self.subcommands()), 0)
 
         if (_option(words, "--data.train") or _option(words, "--data.trusted")) and not _option(words, "--data"):
@@ -46,7 +46,7 @@ class BilevelCLI(LightningCLI):
             return self.config[self.config.subcommand]
 
         path = _option(words, "--ckpt_path") or parse({}).get("ckpt_path")
-        if path and str(path) not in ("best", "last", "hpc") and "://" not in str(path):
+        if path and str(path) not in ("best", "last", "hpc") and not str(path).startswith("registry"):
             saved = SavedSettings(str(path))
             # The first pass finds the classes, and with them the settings that they accept.
             chosen = parse(saved.classes(), _without(words, "--model.solver."))
@@ -129,6 +129,14 @@ def _expected(error: BaseException | None) -> str | None:
             return ours[-1] if ours else None
         error = error.__cause__
     return None
+
+
+def _joined_configs(words: list[str]) -> list[str]:
+    """Each config as one word with its option."""
+    joined: list[str] = []
+    for word in words:
+        joined.append(f"--config={word}" if joined[-1:] in (["--config"], ["-c"]) and joined.pop() else word)
+    return joined
 
 
 def _option(words: list[str], name: str) -> str | None:

@@ -1,11 +1,13 @@
 """A checkpoint's settings, as defaults for the command line."""
 
 import json
+import os
 import pickle
 from typing import Any
 
 import torch
 
+from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.checkpoints import check_format
 
@@ -21,6 +23,10 @@ class SavedSettings:
         self._ours = checkpoint.get("bilevel", {})
         types = {t.dtype for t in checkpoint["state_dict"].values() if torch.is_tensor(t) and t.is_floating_point()}
         self._trainer = {"trainer.precision": "64-true"} if types == {torch.float64} else {}
+        if self._trainer and torch.backends.mps.is_available():
+            self._trainer["trainer.accelerator"] = "cpu"
+        if str(self._ours.get("precision")).endswith("mixed"):
+            self._trainer["trainer.precision"] = self._ours["precision"]
 
     def classes(self) -> dict[str, Any]:
         """The model and the data as the CLI built them, if it saved the checkpoint."""
@@ -52,12 +58,18 @@ def _is_config(value: Any) -> bool:
 
 
 def _read(path: str) -> dict[str, Any]:
+    sharded = os.path.isfile(f"{path}/meta.pt")  # Lightning's folder of shards keeps all else there.
     try:
-        checkpoint = torch.load(path, map_location="meta", weights_only=True)
+        with files.opened(f"{path}/meta.pt" if sharded else path) as stream:
+            checkpoint = torch.load(stream, map_location="meta", weights_only=True)
     except OSError as error:
-        raise SetupError(f"`--ckpt_path` got {path}, which cannot be read: {error.strerror}.") from error
+        raise SetupError(
+            f"`--ckpt_path` got {path}, which cannot be read: {error.strerror or type(error).__name__}."
+        ) from error
     except (RuntimeError, EOFError, KeyError, IndexError, ValueError, pickle.UnpicklingError) as error:
         raise SetupError(f"`--ckpt_path` got {path}, which is damaged or not a weights-only checkpoint.") from error
+    if sharded:
+        checkpoint["state_dict"] = {}
     if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
         raise SetupError(f"`--ckpt_path` got {path}, which is not a Lightning checkpoint: it has no `state_dict`.")
     if "bilevel" in checkpoint:

@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_bilevel.data.cache import cached
+from lightning_bilevel.data.cache import cached, home
 from lightning_bilevel.data.images import NormalisedImages, read_images
 from lightning_bilevel.data.listing import list_images
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.data.streams import in_order
 from lightning_bilevel.errors import SetupError, check_number
+from lightning_bilevel.files import is_url, local_copy
 
 CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
 _MEAN, _STD = (0.4914, 0.4822, 0.4465), (0.2470, 0.2435, 0.2616)
@@ -51,6 +52,7 @@ class CIFAR10DataModule(BilevelDataModule):
         super().__init__(batch_size=batch_size, seed=seed)
         root = os.fspath(root)  # A Path among the hyperparameters would break a weights-only load.
         self.save_hyperparameters(logger=False)
+        self._source = root
         self.root = Path(root).expanduser()
         self.val_fraction = check_number("val_fraction", val_fraction, above=0, below=1)
         self.download = download
@@ -87,6 +89,8 @@ class CIFAR10DataModule(BilevelDataModule):
         return in_order(self.test, 500)
 
     def _find(self) -> Path | None:
+        if is_url(self._source):
+            self.root, self._source = local_copy(self._source, home()), ""
         if self.root.is_file():
             return self.root
         for folder in (self.root, self.root / "cifar10"):

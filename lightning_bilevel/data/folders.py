@@ -2,11 +2,13 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 
+from lightning_bilevel import files
 from lightning_bilevel.data import class_names
-from lightning_bilevel.data.cache import cached, fingerprint
+from lightning_bilevel.data.cache import cached, fingerprint, home
 from lightning_bilevel.data.images import ImageFiles, NormalisedImages, read_images
 from lightning_bilevel.data.listing import LabelledFile, list_both
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
@@ -46,7 +48,8 @@ class ImageFolderDataModule(NoisyLabelDataModule):
         # A Path would break a weights-only load.
         train, trusted = os.fspath(train), None if trusted is None else os.fspath(trusted)
         self.save_hyperparameters(logger=False)
-        self.folders = [Path(folder).expanduser().absolute() for folder in (train, trusted) if folder is not None]
+        given = [folder for folder in (train, trusted) if folder is not None]
+        self.folders: list[Any] = [f if files.is_url(f) else Path(f).expanduser().absolute() for f in given]
         self.image_size = check_count("image_size", image_size)
         self._listed: object = None
 
@@ -57,7 +60,8 @@ class ImageFolderDataModule(NoisyLabelDataModule):
 
     def _read_folders(self) -> None:
         """Each fit lists them again, since files may have been moved to their right class."""
-        train, trusted = list_both(*self.folders)
+        local = [files.local_copy(folder, home()) for folder in self.folders]
+        train, trusted = list_both(*local)
         if (listed := (train, trusted, fingerprint(file.path for file in train + trusted))) != self._listed:
             trusted = _spelled_like(train, trusted)
             if trusted and {file.label for file in train}.isdisjoint(file.label for file in trusted):
@@ -68,15 +72,15 @@ class ImageFolderDataModule(NoisyLabelDataModule):
             self.classes = sorted({file.label for file in train + trusted})
             if len(self.classes) < 2:
                 raise SetupError(f"{self.folders[0]} has the one class '{train[0].label}'. It needs two or more.")
-            self.paths = [str(file.path) for file in train]
-            self.train = self._images(self.folders[0], train)
-            self.trusted = self._images(self.folders[1], trusted) if trusted else None
+            self.paths = [str(files.origin_of(file.path, local[0], self.folders[0])) for file in train]
+            self.train = self._images(local[0], train)
+            self.trusted = self._images(local[1], trusted) if trusted else None
             self._listed = listed
 
-    def _images(self, folder: Path, files: list[LabelledFile]) -> NormalisedImages:
-        paths, size = [file.path for file in files], self.image_size
+    def _images(self, folder: Path, listed: list[LabelledFile]) -> NormalisedImages:
+        paths, size = [file.path for file in listed], self.image_size
         number = {name: index for index, name in enumerate(self.classes or ())}
-        labels = torch.tensor([number[file.label] for file in files])
+        labels = torch.tensor([number[file.label] for file in listed])
         if 3 * size * size * len(paths) > _MEMORY_LIMIT:
             return NormalisedImages(ImageFiles(paths, size), labels, mean=_IMAGENET_MEAN, std=_IMAGENET_STD)
         decoded = cached(f"pixels-{size}", paths, lambda: {"images": read_images(paths, size)}, folder, in_place=False)
@@ -85,7 +89,7 @@ class ImageFolderDataModule(NoisyLabelDataModule):
 
 def _spelled_like(train: list[LabelledFile], trusted: list[LabelledFile]) -> list[LabelledFile]:
     """Join a trusted class to the one training class that differs from it only in case or spaces."""
-    ours, theirs = ({file.label for file in files} for files in (train, trusted))
+    ours, theirs = ({file.label for file in listed} for listed in (train, trusted))
     spelling, unmatched = {}, list(ours - theirs)
     for name in theirs - ours:
         if (place := class_names.find(name, unmatched)) is not None:

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping, Sized
 from itertools import repeat
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
+from lightning_bilevel.data.feed import Feed
 from lightning_bilevel.data.streams import Stream, Streams, in_order
 from lightning_bilevel.derivatives.batches import NoBatch
 from lightning_bilevel.errors import SetupError, check_count
@@ -107,6 +107,7 @@ class PairedLoader:
         self._num_workers = num_workers
         self._trainer = trainer
         self._served = 0
+        self._feeds: dict[str, Feed] = {}
 
     def __len__(self) -> int:
         return self._steps
@@ -114,27 +115,27 @@ class PairedLoader:
     def __iter__(self) -> Iterator[dict[str, Any]]:
         if self._trainer is not None:  # Its count leaves out a batch whose step was interrupted.
             self._served = self._trainer.global_step
-        for pair in self._load(self._pairs, range(self._served, self._served + self._steps)):
+        first = 0 if getattr(self._trainer, "overfit_batches", 0) else self._served
+        for pair in self._feed("pairs", self._pairs).batches(range(first, first + self._steps)):
             self._served += 1
             yield pair
 
     def one_pass(self, level: str) -> Iterator[Any]:
         """This process's share of one level's samples, each of them once, in the same order every time."""
         stream = self._pairs.streams[level]
-        return self._load(_OnePass(stream), range(stream.steps_per_pass))
+        return self._feed(level, _OnePass(stream)).batches(range(stream.steps_per_pass))
 
     def reshuffle(self, seed: int) -> None:
         """Serve the same samples in another order."""
+        self._feeds = {}
         for stream in self._pairs.streams.values():
             stream.reshuffle(seed)
 
-    def _load(self, batches: Dataset[Any], steps: range) -> Iterator[Any]:
-        if not self._num_workers:
-            return map(batches.__getitem__, steps)
-        # With a generator of its own, the DataLoader leaves the global one alone.
-        return iter(
-            DataLoader(batches, None, sampler=steps, num_workers=self._num_workers, generator=torch.Generator())
-        )
+    def _feed(self, name: str, batches: Dataset[Any]) -> Feed:
+        if name not in self._feeds:
+            pin = self._trainer is not None and self._trainer.strategy.root_device.type == "cuda"
+            self._feeds[name] = Feed(batches, self._num_workers, pin)
+        return self._feeds[name]
 
     def state_dict(self) -> dict[str, int]:
         return {"served": self._served}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, default_collate
 
+from lightning_bilevel.data.feed import as_is
 from lightning_bilevel.derivatives import randomness
 
 
@@ -56,7 +57,7 @@ def is_batched(dataset: Any) -> bool:
 
 def in_order(dataset: Any, batch_size: int) -> DataLoader[Any]:
     """One pass over a dataset, with a smaller last batch."""
-    return DataLoader(_Batches(dataset), batch_size=batch_size, collate_fn=_as_is, generator=torch.Generator())
+    return DataLoader(_Batches(dataset), batch_size=batch_size, collate_fn=as_is, generator=torch.Generator())
 
 
 class _Batches(Dataset[Any]):
@@ -73,10 +74,6 @@ class _Batches(Dataset[Any]):
 
     def __getitems__(self, indices: list[int]) -> Any:
         return fetch(self.dataset, torch.tensor(indices))
-
-
-def _as_is(batch: Any) -> Any:
-    return batch
 
 
 class Stream:

@@ -1,12 +1,13 @@
 """The parameters of each level, seen as one flat vector."""
 
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.internals import copy_all
 from lightning_bilevel.errors import SetupError
 
@@ -44,6 +45,26 @@ class Block:
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
+
+    def normal(self, *position: int | str, drawn_as: torch.dtype | None = None) -> Tensor:
+        """A random vector that depends only on `position` and on the type that it is drawn as."""
+        drawn = randomness.normal_range(0, self.size, self.size, drawn_as or self.dtype, position)
+        return drawn.to(self.dtype).to(self.device)
+
+    def follow(self) -> None:
+        """Let go of the memory that the parameters had before the module moved to another device."""
+        self.device, self._addresses, self._views = self.parameters[0].device, [], []
+
+    @contextmanager
+    def thawed(self) -> Iterator[None]:
+        """Let autograd see a level that the user has frozen as a whole."""
+        try:
+            for parameter in self.parameters:
+                parameter.requires_grad_(True)
+            yield
+        finally:
+            for parameter in self.parameters:
+                parameter.requires_grad_(False)
 
     def read(self) -> Tensor:
         """A copy of the parameters' values."""
@@ -102,48 +123,3 @@ def listed(parameters: Any, method: str) -> list[Tensor]:
                 "Return parameters, as in `return [self.x]` or `return self.net.parameters()`."
             )
     return list({id(item): item for item in items}.values())
-
-
-def collect_blocks(module: nn.Module, upper: Any, lower: Any) -> tuple[Block, Block]:
-    """Check the two parameter sets, and drop their frozen members."""
-    names = {id(parameter): name for name, parameter in module.named_parameters()}
-    x = _trainable(upper, "upper_parameters", names)
-    y = _trainable(lower, "lower_parameters", names)
-    upper_ids = {id(parameter) for parameter in x}
-    if shared := [names[id(parameter)] for parameter in y if id(parameter) in upper_ids]:
-        raise SetupError(
-            f"`upper_parameters` and `lower_parameters` overlap: both returned {', '.join(shared)}. "
-            "Give each parameter to one level."
-        )
-    for parameter in (*x, *y):
-        if parameter.dtype not in (torch.float32, torch.float64):
-            raise SetupError(
-                f"The parameter {names[id(parameter)]} is {parameter.dtype}, but trainable weights must be "
-                "float32 or float64: in half precision, small steps and Hessian products round away. "
-                "Use precision='bf16-mixed' or '16-mixed', which keep the weights in float32."
-            )
-    dtype = reduce(torch.promote_types, (parameter.dtype for parameter in (*x, *y)))
-    return Block(x, dtype), Block(y, dtype)
-
-
-def _trainable(returned: Any, method: str, names: dict[int, str]) -> list[Tensor]:
-    parameters = [parameter for parameter in listed(returned, method) if parameter.numel()]
-    if not parameters:
-        raise SetupError(
-            f"`{method}` gave an empty set: no trainable parameter is left for this level. "
-            "Each level needs at least one `nn.Parameter` that is not frozen."
-        )
-    for parameter in parameters:
-        if id(parameter) not in names:
-            raise SetupError(
-                f"`{method}` returned a tensor of shape {tuple(parameter.shape)} that is not a parameter "
-                "of the module, so it would be neither trained nor saved. Store it on the module as an "
-                "`nn.Parameter`, and return that object itself."
-            )
-    trainable = [parameter for parameter in parameters if parameter.requires_grad]
-    if not trainable:
-        frozen = ", ".join(names[id(parameter)] for parameter in parameters[:5])
-        raise SetupError(
-            f"`{method}` returned only frozen parameters ({frozen}). Set `requires_grad=True` on at least one."
-        )
-    return trainable

@@ -19,7 +19,7 @@ class FiniteChecks:
     def add(self, name: str, *tensors: Tensor) -> None:
         """Each tensor is a scalar or a flat vector."""
         for tensor in tensors:
-            near = tensor.is_cpu and tensor.numel() <= _FEW
+            near = type(tensor) is Tensor and tensor.is_cpu and tensor.numel() <= _FEW
             if not (near and math.isfinite(sum(tensor.tolist()) if tensor.ndim else tensor.item())):
                 self._queue.append((name, tensor.sum() if tensor.ndim else tensor))
 

@@ -28,6 +28,11 @@ def is_custom(node: Any) -> bool:
     return type(node).__name__.endswith("Backward") if kind is None else isinstance(node, kind)
 
 
+def uncompiled(module: Any) -> Any:
+    """The module inside what `torch.compile` returns. Without that attribute, the wrapper is refused by its type."""
+    return getattr(module, "_orig_mod", module)
+
+
 def copy_all(targets: list[Tensor], values: list[Tensor]) -> None:
     """Copy each value into its target, in one call if possible."""
     if (at_once := getattr(torch, "_foreach_copy_", None)) is not None:

@@ -7,14 +7,16 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives import randomness, sharding
 from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.gradients import Differentiator, LowerGradient, UpperGradient
+from lightning_bilevel.derivatives.memory import explained_memory
 from lightning_bilevel.derivatives.passes import Passes, Precision
 from lightning_bilevel.derivatives.problem import Problem, ProductChoice
 from lightning_bilevel.derivatives.product_choice import choose_product
 from lightning_bilevel.derivatives.products import difference, double_backward
+from lightning_bilevel.derivatives.shards import Shard
 
 
 class NonFinite(ArithmeticError):
@@ -47,12 +49,14 @@ class Oracle:
         horizon: int | None = None,
         precision: Precision | None = None,
     ) -> None:
+        self.precision = precision or Precision()
         if not problem.surveys:
-            problem.survey(parts)
+            with explained_memory():
+                problem.survey(parts, self.precision.autocast)
         self.problem = problem
         self.clock = clock
         self.horizon = horizon
-        self._passes = Passes(problem, parts, clock, precision or Precision())
+        self._passes = Passes(problem, parts, clock, self.precision)
         self.origin = self._passes.origin
         self.x, self.y = self.origin
         self._engine = Differentiator(self._passes)
@@ -120,6 +124,8 @@ class Oracle:
 
     def normal(self, like: Tensor, name: str) -> Tensor:
         """A random vector that depends only on the step and `name`."""
+        if isinstance(like, Shard):
+            return self.problem.y.normal(self.clock, name)
         return randomness.normal(like, self.clock, name)
 
     def optimizer_step(self, level: Level, optimizer: torch.optim.Optimizer, gradient: Tensor) -> Tensor:
@@ -130,7 +136,8 @@ class Oracle:
         self._passes.forget(level)
         try:
             for parameter, piece in zip(block.parameters, block.unflatten(gradient), strict=True):
-                parameter.grad = torch.empty_like(parameter).copy_(piece)
+                parameter.grad = torch.empty_like(parameter)
+                sharding.local(parameter.grad).copy_(piece)
             optimizer.step()
         finally:
             for parameter in block.parameters:
@@ -141,12 +148,15 @@ class Oracle:
     def session(self, *, observe: bool = True) -> Iterator[None]:
         """Leave the parameters and buffers as they were, unless `commit` has moved them on. Not for solvers."""
         passes = self._passes
+        sharding.reshard(self.problem.sharded_layers)
         if not observe:
             passes.unseen.clear()
         try:
             with (
                 nullcontext() if torch.is_grad_enabled() else torch.enable_grad(),
                 randomness.preserved(self.problem.generators),
+                explained_memory(),
+                nullcontext() if self.problem.x.parameters[0].requires_grad else self.problem.x.thawed(),
             ):
                 yield
         finally:

@@ -1,13 +1,13 @@
 """Runs the user's losses so that every pass of one step sees the same function."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from lightning_bilevel.derivatives import kernels, sharding
 from lightning_bilevel.derivatives.batch_norm import lean_batch_norm
 from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Level, Pair
@@ -25,6 +25,11 @@ class Precision(NamedTuple):
     autocast: torch.dtype | None = None
     loss_scale: Tensor | None = None
 
+    @staticmethod
+    def named(name: object) -> "Precision":
+        """For the Trainer's `precision`, without loss scaling."""
+        return Precision({"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(str(name)))
+
 
 class Passes:
     """Moves the parameters to a point, and differentiates a loss there on this process's data."""
@@ -37,6 +42,8 @@ class Passes:
         self.ledger = BufferLedger(problem.module, problem.buffer_owners) if problem.buffer_owners else None
         self.unseen: set[Level] = set(parts)
         """The levels whose first pass, the one that logs and updates buffers, is still to come."""
+        self.comparing = False
+        """Whether the passes are for a check of a finite difference against double backward."""
         self._seed = derive_seed(problem.seed, problem.ranks.rank, clock)
         self._held: list[Tensor | None] = list(self.origin)
 
@@ -58,8 +65,31 @@ class Passes:
     def total(
         self, level: Level, point: Pair, derive: Callable[[Tensor], list[Tensor]], *, autocast: bool = True
     ) -> list[Tensor]:
-        """Add up `derive(loss)` over the micro-batches, with one graph alive at a time."""
+        """Add up `derive(loss)` over the micro-batches, with one graph alive at a time.
+
+        Without `autocast` the pass is in the parameters' full precision, as a finite difference needs.
+        """
         self.place(point)
+        problem, traits = self.problem, self.problem.surveys[level].traits
+        with ExitStack() as stack:
+            if not autocast and problem.y.dtype == torch.float32:
+                stack.enter_context(kernels.true_float32())
+            if not autocast and "half" in traits:
+                stack.enter_context(kernels.widened(problem.module))
+            if level == "lower" and "random" in traits and self._may_go_twice():
+                stack.enter_context(self.twice_differentiable())  # Each kernel draws dropout masks of its own.
+            if not all(layer.training for layer in problem.recurrent_layers):
+                stack.enter_context(kernels.twice_differentiable(["recurrent"]))  # cuDNN has no gradient there.
+            if problem.sharded_layers:
+                stack.callback(sharding.reshard, problem.sharded_layers)
+            return self._total(level, point, derive, autocast)
+
+    def _may_go_twice(self) -> bool:
+        return self.comparing or (self.problem.choice is not None and self.problem.choice.has_exact)
+
+    def _total(
+        self, level: Level, point: Pair, derive: Callable[[Tensor], list[Tensor]], autocast: bool
+    ) -> list[Tensor]:
         first = level in self.unseen and self.is_origin(point)
         if first:
             self.unseen.remove(level)
@@ -86,6 +116,8 @@ class Passes:
         if self.ledger:
             self.ledger.rewind()
         loss = getattr(problem.module, f"{level}_loss")
+        if not autocast and "half" in problem.surveys[level].traits:
+            return as_loss(loss(kernels.widen(part.batch)), level)
         if not (autocast and self.precision.autocast):
             return as_loss(loss(part.batch), level)
         # Autocast's cache would serve stale weights after a shift.
@@ -100,7 +132,7 @@ class Passes:
         if self.precision.loss_scale is not None:
             loss = loss.to(self.problem.y.dtype) * self.precision.loss_scale
         traits = self.problem.surveys[level].traits
-        if "reentrant" in traits:
+        if "reentrant" in traits or self.problem.sharded_layers:
             if create_graph:
                 raise NotImplementedError("a reentrant activation checkpoint has no double backward")
             return self._accumulate(loss, parameters)
@@ -138,20 +170,12 @@ class Passes:
     def parameters(self, wrt_x: bool) -> list[Tensor]:
         return self.problem.x.parameters + self.problem.y.parameters if wrt_x else self.problem.y.parameters
 
-    @contextmanager
-    def twice_differentiable(self) -> Iterator[None]:
-        """Swap fused attention and compiled code for forms that have a double backward."""
-        traits = self.problem.surveys["lower"].traits
-        with ExitStack() as stack:
-            if traits & {"attention", "compiled"}:
-                stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-            if "compiled" in traits:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
-            yield
+    def twice_differentiable(self) -> AbstractContextManager[None]:
+        return kernels.twice_differentiable(self.problem.surveys["lower"].traits)
 
     def _accumulate(self, loss: Tensor, parameters: list[Tensor]) -> Gradients:
-        """Differentiate by `backward`, the only way through a reentrant checkpoint."""
-        everything = list(self.problem.module.parameters())
+        """Differentiate by `backward`, the only way through a reentrant checkpoint or a sharded layer."""
+        everything = self.problem.everything
         saved = [parameter.grad for parameter in everything]
         try:
             for parameter in everything:

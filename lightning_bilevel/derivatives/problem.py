@@ -1,18 +1,20 @@
 """A module's two losses and two parameter sets, with all that lasts from one step to the next."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives import randomness, sharding
 from lightning_bilevel.derivatives.batches import Part
-from lightning_bilevel.derivatives.blocks import Level, collect_blocks
+from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.parameters import collect_blocks
 from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.ranks import Ranks
-from lightning_bilevel.derivatives.survey import Survey, norm_buffers, survey_loss
+from lightning_bilevel.derivatives.survey import Survey, norm_buffers, recurrent_layers, survey_loss
 from lightning_bilevel.errors import SetupError
 
 HessianProduct = Literal["auto", "exact", "finite_difference"]
@@ -49,13 +51,18 @@ class Problem:
         ranks: Ranks | None = None,
         hessian_product: HessianProduct = "auto",
         clip: float | None = None,
+        held: Collection[Tensor] = (),
     ) -> None:
         self.module = module
         self.flag = PassFlag.of(module)
-        self.x, self.y = collect_blocks(module, module.upper_parameters(), module.lower_parameters())
+        self.x, self.y = collect_blocks(module, held)
+        self.everything: list[Tensor] = list(module.parameters())
+        self.sharded_layers = sharding.sharded_layers(module)
+        self.recurrent_layers = recurrent_layers(module)
         self.seed = seed
         self.ranks = ranks or Ranks()
         self.hessian_product = hessian_product
+        self.accepts_differences = hessian_product == "finite_difference"
         self.clip = clip
         self.upper_samples: int | None = None
         self.choice: ProductChoice | None = None
@@ -64,21 +71,49 @@ class Problem:
         self.generators = randomness.torch_sources(self.y.device)
         self.tilt: Tensor | None = None
         if module.tilt:
-            direction = randomness.normal(self.y.zeros().double(), "tilt")
-            self.tilt = (direction * (module.tilt / direction.norm())).to(self.y.dtype)
+            direction = self.y.normal("tilt", drawn_as=torch.float64)
+            self.tilt = direction * (module.tilt / direction.norm())
 
-    def survey(self, parts: dict[Level, list[Part]]) -> None:
+    def renewed(self) -> "Problem":
+        """The same problem over the parameters that are trainable now."""
+        options: dict[str, Any] = {"ranks": self.ranks, "hessian_product": self.hessian_product, "clip": self.clip}
+        problem = Problem(self.module, seed=self.seed, held=self.x.parameters, **options)
+        problem.upper_samples = self.upper_samples
+        return problem
+
+    def names(self) -> list[str]:
+        """Of the parameters in x and y."""
+        own = set(map(id, self.x.parameters + self.y.parameters))
+        return [name for name, parameter in self.module.named_parameters() if id(parameter) in own]
+
+    def follow(self) -> None:
+        """Call when the module has moved to another device."""
+        self.x.follow()
+        self.y.follow()
+        others = [source for source in self.generators if source in randomness.OTHERS.values()]
+        self.generators = randomness.torch_sources(self.y.device) + others
+        self.tilt = None if self.tilt is None else self.tilt.to(self.y.device)
+
+    def survey(self, parts: dict[Level, list[Part]], autocast: torch.dtype | None = None) -> None:
         """Look at each loss once, and refuse one that cannot work."""
         surveys: dict[Level, Survey] = {}
         for level in parts:
 
             def look(level: Level = level) -> Survey:
                 with self.flag(first=False), torch.enable_grad():
-                    return survey_loss(self.module, level, parts[level][0].batch, self.y.device)
+                    try:
+                        return survey_loss(self.module, level, parts[level][0].batch, self.y.device)
+                    except RuntimeError:
+                        if autocast is None:
+                            raise
+                    with torch.autocast(self.y.device.type, autocast, cache_enabled=False):
+                        found = survey_loss(self.module, level, parts[level][0].batch, self.y.device)
+                    return Survey.union([found, Survey({"half"})])
 
             surveys[level] = Survey.union(self.ranks.gather(look))
         both = Survey.union(surveys.values())
-        self._check_use(surveys["lower"].parameters, both.parameters if "upper" in parts else None)
+        learns_x = "upper" in parts and self.x.parameters[0].requires_grad
+        self._check_use(surveys["lower"].parameters, both.parameters if learns_x else None)
         upper_only = both.buffers - surveys["lower"].buffers
         self.buffer_owners = {
             name: "upper" if name in upper_only else "lower"

@@ -2,15 +2,16 @@
 
 import logging
 import math
+import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.blocks import Pair
 from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.gradients import Differentiator
+from lightning_bilevel.derivatives.memory import is_out_of_memory
 from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.derivatives.products import difference, double_backward
 from lightning_bilevel.errors import SetupError
@@ -26,12 +27,21 @@ def choose_product(engine: Differentiator, clock: int) -> ProductChoice:
     """Decide for the coming steps, and say so whenever the method changes."""
     previous = engine.problem.choice
     checks, engine.checks = engine.checks, FiniteChecks()
+    engine.passes.comparing = True
     try:
         choice = _choose(engine, clock)
     finally:
+        engine.passes.comparing = False
         engine.checks = checks  # A trial that went wrong is a finding here, not a failure.
     if (previous is None or previous.method != choice.method) and engine.problem.ranks.rank == 0:
         log.info("Hessian products: %s (%s).", choice.method.replace("_", " "), choice.reason)
+        if not (choice.has_exact or engine.problem.accepts_differences):
+            warnings.warn(
+                f"Hessian products are finite differences, with no exact product to check them against ({choice.reason}"
+                "). They can be far off where the lower loss has kinks, such as ReLU, or runs in half precision. Pass "
+                "hessian_product='finite_difference' to the solver to accept that.",
+                stacklevel=2,
+            )
     return choice
 
 
@@ -45,26 +55,32 @@ def _choose(engine: Differentiator, clock: int) -> ProductChoice:
     def take_exact(reason: str) -> ProductChoice:
         return ProductChoice("exact", reason, shift, has_exact=True)
 
+    def without_exact(cause: str) -> ProductChoice:
+        if problem.hessian_product == "exact":
+            raise SetupError(
+                f"`hessian_product='exact'` needs the double backward of `lower_loss`, which failed: {cause}. "
+                "Pass hessian_product='auto' or 'finite_difference'."
+            )
+        # A longer difference spreads the jump at a kink instead of spiking on it.
+        longer = 100 if traits & {"kinks", "compiled"} else 1
+        return ProductChoice("finite_difference", f"no double backward: {cause}", longer * shift)
+
     traits = problem.surveys["lower"].traits
+    if problem.sharded_layers or "synchronised" in traits:
+        return without_exact(f"{'a sharded layer' if problem.sharded_layers else 'SyncBatchNorm'} has none")
     point = Pair(*(part.view(-1) for part in engine.passes.origin))  # Not the origin itself, so no pass here logs.
     mixed = bool(engine.passes.precision.autocast)
     base = engine.lower(point, wrt_x=False, products=not mixed, exact=False)
     # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
-    noise = randomness.normal(point.y, clock, "check")
+    noise = problem.y.normal(clock, "check")
     w = (base.y / base.y.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
 
     try:
         exact = double_backward(engine, engine.lower(point, wrt_x=False, products=True, exact=True), None, w)
     except RuntimeError as error:
-        cause = str(error).partition("\n")[0]
-        if problem.hessian_product == "exact":
-            raise SetupError(
-                f"`hessian_product='exact'` needs the double backward of `lower_loss`, which failed: {cause}. "
-                "Pass hessian_product='auto' or 'finite_difference'."
-            ) from error
-        if traits & {"kinks", "compiled"}:
-            shift *= 100  # A longer difference spreads the jump at a kink instead of spiking on it.
-        return ProductChoice("finite_difference", f"no double backward: {cause}", shift)
+        if is_out_of_memory(error):
+            raise
+        return without_exact(str(error).partition("\n")[0])
 
     if problem.hessian_product == "exact":
         return take_exact("as asked")

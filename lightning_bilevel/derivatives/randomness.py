@@ -3,11 +3,14 @@
 import hashlib
 import random
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+
+_CHUNK = 2**16
+"""A random vector is drawn in pieces, so that a process can draw its own part alone."""
 
 
 class Source(NamedTuple):
@@ -28,15 +31,16 @@ HOST = [TORCH, *OTHERS.values()]
 
 def torch_sources(device: torch.device) -> list[Source]:
     """Torch's generator on the host, and the one on `device` if that has its own."""
-    if device == torch.default_generator.device:
+    if device.type in ("cpu", "meta"):
         return [TORCH]
     backend = torch.get_device_module(device)
-    on_device = Source(
-        lambda: backend.get_rng_state(device),
-        lambda state: backend.set_rng_state(state, device),
-        backend.manual_seed,
-    )
-    return [TORCH, on_device]
+
+    def seed(number: int) -> None:
+        # `manual_seed` reaches only the current device, which need not be the module's.
+        with backend.device(device) if hasattr(backend, "device") else nullcontext():
+            backend.manual_seed(number)
+
+    return [TORCH, Source(lambda: backend.get_rng_state(device), lambda to: backend.set_rng_state(to, device), seed)]
 
 
 def derive_seed(*position: int | str) -> int:
@@ -46,8 +50,19 @@ def derive_seed(*position: int | str) -> int:
 
 def normal(like: torch.Tensor, *position: int | str) -> torch.Tensor:
     """A normal random vector that is the same on every rank and device."""
-    generator = torch.Generator().manual_seed(derive_seed(*position))
-    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=generator.device).to(like.device)
+    return normal_range(0, like.numel(), like.numel(), like.dtype, position).view(like.shape).to(like.device)
+
+
+def normal_range(start: int, count: int, total: int, dtype: torch.dtype, position: Sequence[int | str]) -> torch.Tensor:
+    """`count` entries, on the host, of such a vector of length `total`."""
+    generator = torch.Generator()
+    result = torch.empty(count, dtype=dtype, device=generator.device)
+    for first in range(start - start % _CHUNK, start + count if count else 0, _CHUNK):
+        generator.manual_seed(derive_seed(*position, *([first] if first else [])))
+        chunk = torch.randn(min(_CHUNK, total - first), generator=generator, dtype=dtype, device=generator.device)
+        part = chunk[max(start - first, 0) : start + count - first]
+        result[max(first - start, 0) :][: len(part)] = part
+    return result
 
 
 @contextmanager

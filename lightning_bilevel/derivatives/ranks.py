@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from lightning_bilevel.derivatives.shards import Shard
 from lightning_bilevel.errors import BilevelError, SetupError
 
 T = TypeVar("T")
@@ -23,6 +24,10 @@ class Ranks:
         self.rank = rank
         self.size = size
 
+    @staticmethod
+    def of_all() -> "Ranks":
+        return Ranks(dist.get_rank(), dist.get_world_size())
+
     def mean(self, compute: Callable[[], list[Tensor]], sizes: Sequence[int | None], like: Tensor) -> list[Tensor]:
         """Average the flat vectors that `compute` returns, in one reduction. A size of None marks a scalar.
 
@@ -31,6 +36,8 @@ class Ranks:
         """
         if self.size == 1:
             return compute()
+        if isinstance(like, Shard):
+            return self._mean_of_heads(compute(), like.local)
         failure, counts = None, [1 if size is None else size for size in sizes]
         try:
             joined = torch.cat([*(part.reshape(-1) for part in compute()), like.new_zeros(1)])
@@ -42,6 +49,15 @@ class Ranks:
             self._raise_together(self._gather(_describe(failure)), failure)
         means = joined[:-1].div_(self.size).split_with_sizes(counts)
         return [mean[0].clone() if size is None else mean for mean, size in zip(means, sizes, strict=True)]
+
+    def _mean_of_heads(self, vectors: list[Tensor], like: Tensor) -> list[Tensor]:
+        """FSDP has averaged the sharded entries. A process that fails among its reductions cannot join this one."""
+        heads = [vector.local[: vector.head] if isinstance(vector, Shard) else vector for vector in vectors]
+        means = self.mean(lambda: heads, [len(head) if head.ndim else None for head in heads], like)
+        for vector, head, mean in zip(vectors, heads, means, strict=True):
+            if isinstance(vector, Shard):
+                head.copy_(mean)
+        return [vector if isinstance(vector, Shard) else mean for vector, mean in zip(vectors, means, strict=True)]
 
     def gather(self, compute: Callable[[], T]) -> list[T]:
         """Every process's result of `compute`, in order of rank. If one raises, all do."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_bilevel.derivatives import internals, randomness
+from lightning_bilevel.derivatives import internals, randomness, sharding
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError
 
@@ -24,6 +24,7 @@ _TRAITS = {
     "batch_norm": BATCH_NORM,
     "attention": re.compile(r"ScaledDotProduct"),
     "compiled": re.compile(r"CompiledFunction"),
+    "synchronised": re.compile(r"SyncBatchNorm"),
     "reentrant": re.compile(r"CheckpointFunction"),
 }
 _SUPERVISED = re.compile(r"NllLoss|MseLoss|BinaryCrossEntropy|HuberLoss|SmoothL1Loss|SoftMarginLoss")
@@ -34,7 +35,8 @@ class Survey:
     """What one loss does, as seen on one batch."""
 
     traits: set[str] = field(default_factory=set)
-    """Keys of `_TRAITS`, and "custom" for a hand-written backward pass."""
+    """Keys of `_TRAITS`, "custom" for a hand-written backward pass, "recurrent" for such a layer, "random" for a loss
+    that draws from torch's generators, and "half" for one that runs only under autocast."""
     parameters: set[str] = field(default_factory=set)
     buffers: set[str] = field(default_factory=set)
     """The buffers that a pass changes."""
@@ -54,6 +56,8 @@ class Survey:
 
 def as_loss(value: Any, level: Level) -> Tensor:
     """Check that a loss is a scalar tensor."""
+    if type(value) is not Tensor and sharding.is_sharded(value):
+        raise SetupError(f"`{level}_loss` returned a DTensor. {sharding.PENALTY_ADVICE}")
     if isinstance(value, Tensor) and value.numel() == 1:
         return value if value.ndim == 0 else value.reshape(())
     if isinstance(value, Tensor):
@@ -70,13 +74,20 @@ def as_loss(value: Any, level: Level) -> Tensor:
 def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.device) -> Survey:
     """Run a loss once, and leave the buffers and the random state as they were."""
     before = {name: buffer.clone() for name, buffer in module.named_buffers()}
-    survey = Survey()
+    survey, sources, layers = Survey(), randomness.torch_sources(device), sharding.sharded_layers(module)
     try:
-        with randomness.preserved([*randomness.torch_sources(device), *randomness.OTHERS.values()]):
-            states = _generator_states()
+        with randomness.preserved([*sources, *randomness.OTHERS.values()]):
+            states, own = _generator_states(), [source.get_state() for source in sources]
             loss = as_loss(getattr(module, f"{level}_loss")(batch), level)
             survey.generators = {name for name, state in _generator_states().items() if state != states[name]}
+            if not all(state.equal(source.get_state()) for state, source in zip(own, sources, strict=True)):
+                survey.traits.add("random")
+    except (RuntimeError, AssertionError) as error:
+        if layers and "DTensor" in str(error):
+            raise SetupError(f"`{level}_loss` mixes DTensors and plain ones. {sharding.PENALTY_ADVICE}") from error
+        raise
     finally:
+        sharding.reshard(layers)
         for name, buffer in module.named_buffers():
             old = before.get(name)
             comparable = old is not None and old.shape == buffer.shape and buffer.layout == torch.strided
@@ -97,11 +108,17 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
             survey.samples.update(len(target) for target in internals.saved(node, "target") or [] if target.ndim)
         if internals.is_custom(node):
             survey.traits.add("custom")
+    for layer in recurrent_layers(module):  # cuDNN keeps a generator of its own for their dropout.
+        survey.traits.update(["recurrent", "random"] if layer.dropout and layer.training else ["recurrent"])
     leaves = internals.leaves(nodes) if nodes else [loss]
-    if leaves is None or "reentrant" in survey.traits:  # Such a checkpoint shows nothing of what is inside it.
+    if leaves is None or "reentrant" in survey.traits or layers:  # Neither shows the parameters that it uses.
         leaves = list(module.parameters())
     survey.parameters = {names[id(leaf)] for leaf in leaves if id(leaf) in names}
     return survey
+
+
+def recurrent_layers(module: nn.Module) -> list[nn.RNNBase]:
+    return [layer for layer in module.modules() if isinstance(layer, nn.RNNBase)]
 
 
 def norm_buffers(module: nn.Module) -> set[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -14,11 +14,16 @@ from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
 from lightning_bilevel.derivatives.batches import Part, count_rows, weigh
-from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.blocks import Level, listed
+from lightning_bilevel.derivatives.internals import uncompiled
+from lightning_bilevel.derivatives.passes import Precision
+from lightning_bilevel.derivatives.ranks import Ranks
+from lightning_bilevel.derivatives.sharding import sharded_layers
 from lightning_bilevel.errors import SetupError, check_count, check_number
 from lightning_bilevel.evaluation.neighbourhood import Neighbourhood
 from lightning_bilevel.evaluation.stationarity import Constraint
 from lightning_bilevel.numerics.lanczos import lanczos
+from lightning_bilevel.training.history import venue_of
 
 _SOFTEST = 1e-3
 """The share of ‖J‖ that is assumed along a v on which J is all but zero."""
@@ -126,7 +131,8 @@ def certify(
     """Measure whether a module's parameters solve its problem. It needs no Trainer and changes nothing.
 
     Each loss is averaged over its batches, weighted by their sizes, in the module's present train or
-    eval mode and with dropout's masks fixed. The batches are held in memory.
+    eval mode and with dropout's masks fixed. The batches are held in memory. It runs on the device and in the
+    precision of the module's latest fit. After a sharded fit, call it on every process with that one's batches.
 
     Args:
         module: A `BilevelLightningModule`.
@@ -148,16 +154,36 @@ def certify(
     check_count("max_iterations", max_iterations)
     if max_batches is not None:
         check_count("max_batches", max_batches)
-    with torch.inference_mode(False), torch.autocast(module.device.type, enabled=False):
-        problem = Problem(module)
+    module = uncompiled(module)
+    venue = venue_of(module)
+    with torch.inference_mode(False), torch.autocast(venue.device.type, enabled=False), _on(module, venue.device):
+        ranks = Ranks.of_all() if sharded_layers(module) else Ranks()
+        problem = Problem(module, ranks=ranks, held=listed(module.upper_parameters(), "upper_parameters"))
+        with suppress(SetupError):  # A checkpoint may not have brought the solver back.
+            problem.accepts_differences = module.solver.hessian_product == "finite_difference"
         upper_parts = _parts(upper, "upper", problem, max_batches)
         lower_parts = upper_parts if lower is upper else _parts(lower, "lower", problem, max_batches)
         parts: dict[Level, list[Part]] = {"upper": upper_parts, "lower": lower_parts}
-        rows = [sum(count_rows(part.batch) or 0 for part in level) for level in parts.values()]
+        own = [sum(count_rows(part.batch) or 0 for part in level) for level in parts.values()]
+        rows = [sum(counts) for counts in zip(*ranks.gather(lambda: own), strict=True)]
         data = f"{rows[0]} upper and {rows[1]} lower samples" if any(rows) else "the whole problem"
         if max_batches is not None and any(rows):
             data = f"a sample of {data}"
-        return examine(Oracle(problem, parts), data, max_iterations, thresholds)
+        precision = Precision.named(venue.precision)
+        data += f", in {venue.precision}" * bool(precision.autocast)
+        return examine(Oracle(problem, parts, precision=precision), data, max_iterations, thresholds)
+
+
+@contextmanager
+def _on(module: Any, device: torch.device) -> Iterator[None]:
+    home = module.device
+    try:
+        if device != home:
+            module.to(device)
+        yield
+    finally:
+        if device != home:
+            module.to(home)
 
 
 def examine(

@@ -5,11 +5,13 @@ from typing import Any, TypeVar
 from lightning.pytorch import Trainer
 
 from lightning_bilevel.callbacks import ReportCallback
+from lightning_bilevel.derivatives.internals import uncompiled
 from lightning_bilevel.errors import SetupError, check_count
-from lightning_bilevel.evaluation.side_runs import SILENT, lent, precision_of, quiet_trainer, untrained_copy
+from lightning_bilevel.evaluation.side_runs import SILENT, lent, quiet_trainer, untrained_copy
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, Solver
-from lightning_bilevel.training.history import History
+from lightning_bilevel.solvers import LowerOnly
+from lightning_bilevel.solvers.lower_half import lower_half
+from lightning_bilevel.training.history import History, venue_of
 
 Module = TypeVar("Module", bound=BilevelLightningModule)
 
@@ -33,18 +35,19 @@ def refit(
         data: What `Trainer.fit` took: a DataModule, loaders, or None. The lower loader alone will do.
         max_steps: None means as many as the module's own fit took, or 1,000 if it has had none.
         solver: None means `LowerOnly`, with the lower optimiser of the module's solver if that has one.
-        trainer_options: For the Trainer, which by default uses the module's device and writes nothing.
+        trainer_options: For the Trainer, which by default writes nothing, and has the device, the precision and the
+            sharding of the module's own fit.
     """
     if solver is not None and not isinstance(solver, LowerOnly):
         raise SetupError(f"`solver` got {solver!r}, which would move x. Pass a `LowerOnly`, or None.")
+    module = uncompiled(module)
     steps = History.of(module).steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
     twin = untrained_copy(module)
     twin.solver = solver or lower_half(module.solver)
     device = module.device
     options: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": 1 if device.index is None else [device.index],
-        "precision": precision_of(module),
+        "devices": 1,
+        **venue_of(module).trainer_options(trainer_options),
         **SILENT,
         "limit_val_batches": 0,
         "callbacks": [ReportCallback(enabled=False)],
@@ -53,12 +56,3 @@ def refit(
     with quiet_trainer(), lent(data):
         Trainer(max_steps=steps, **options).fit(twin, data)
     return twin.to(device)
-
-
-def lower_half(solver: Solver[Any]) -> LowerOnly:
-    """Ordinary training, with the solver's lower optimiser and scheduler if it has them."""
-    if isinstance(solver, AdaptiveTPHSD):
-        return LowerOnly(solver.lower_optimizer, solver.lower_scheduler, measure_upper=False)
-    if isinstance(solver, LowerOnly):
-        return LowerOnly(solver.optimizer, solver.scheduler, measure_upper=False)
-    return LowerOnly(measure_upper=False)

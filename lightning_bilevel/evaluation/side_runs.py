@@ -1,17 +1,14 @@
 """Trainers that the library makes for itself, for a refit, a tuning or a comparison."""
 
-import copy
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import torch
 from lightning.pytorch import Callback, LightningDataModule
 from torch import nn
 
-from lightning_bilevel.derivatives.batches import tensors_in
 from lightning_bilevel.training.history import History
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -30,16 +27,8 @@ class Rehearsal(Callback):
 
 def untrained_copy(module: Module) -> Module:
     """The same x, with y back at its start."""
-    # A loss kept as an attribute has a graph, which cannot be copied.
-    kept = (tensor for layer in module.modules() for tensor in tensors_in(vars(layer)) if not tensor.is_leaf)
-    memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in kept}
-    twin = copy.deepcopy(module, memo)
-    History.of(twin).rewind(twin)
+    twin: Module = History.of(module).untrained_copy(module)
     return twin
-
-
-def precision_of(module: nn.Module) -> str:
-    return "64-true" if any(parameter.dtype == torch.float64 for parameter in module.parameters()) else "32-true"
 
 
 @contextmanager

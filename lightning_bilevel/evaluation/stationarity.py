@@ -1,16 +1,12 @@
 """How much of the upper subgradient is left once the constraint has taken its share."""
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.optimize import nnls
-from scipy.sparse.linalg import LinearOperator, lsmr
 from torch import Tensor
 
 from lightning_bilevel.derivatives.blocks import Pair
 from lightning_bilevel.derivatives.oracle import NonFinite, Oracle
-
-Array = NDArray[np.float64]
+from lightning_bilevel.numerics.hull import shortest_in_hull
+from lightning_bilevel.numerics.least_squares import least_squares
 
 
 class Constraint:
@@ -39,46 +35,42 @@ class Constraint:
         At a kink of f, Wolfe's minimum-norm method adds subgradients: each is taken a short way down
         the present residual, and counts only if f really has a kink on that way.
         """
-        residual, converged = self._project(_array(gradient), multiplier, iterations)
+        residual, converged = self._project(gradient, multiplier, iterations)
         residuals = [residual]
-        while np.linalg.norm(residual) > 0.1 * enough and radius:
+        while residual.norm() > 0.1 * enough and radius:
             other = self._beyond_kink(gradient, residual, radius)
             if other is None:
                 break
             if len(residuals) > iterations // 2:
                 converged = False
                 break
-            projected, also_converged = self._project(_array(other), multiplier, iterations)
+            projected, also_converged = self._project(other, multiplier, iterations)
             converged &= also_converged
             residuals.append(projected)
-            before, residual = residual, _shortest_in_hull(residuals)
-            if np.linalg.norm(residual) > (1 - 1e-4) * np.linalg.norm(before):
+            before, residual = residual, shortest_in_hull(residuals)
+            if residual.norm() > (1 - 1e-4) * before.norm():
                 break
-        return self._tensor(residual), converged
+        return residual, converged
 
-    def _project(self, d: Array, guess: Tensor | None, iterations: int) -> tuple[Array, bool]:
-        def forward(w: Array) -> Array:
-            return _array(self.product(self._tensor(w)).joined())
+    def _project(self, d: Tensor, guess: Tensor | None, iterations: int) -> tuple[Tensor, bool]:
+        def forward(w: Tensor) -> Tensor:
+            return self.product(w).joined()
 
-        def backward(s: Array) -> Array:
-            return _array(self.oracle.transposed_product(self.lower, self.oracle.origin.like(self._tensor(s))))
+        def backward(s: Tensor) -> Tensor:
+            return self.oracle.transposed_product(self.lower, self.oracle.origin.like(s))
 
         if guess is not None:
-            guessed = d + forward(_array(guess))
-            d = guessed if np.linalg.norm(guessed) < np.linalg.norm(d) else d
-        size = float(np.linalg.norm(d))
-        if size == 0:
-            return d, True
-        tolerance = 1e-10 if self.oracle.y.dtype == torch.float64 else 1e-6
-        operator = LinearOperator((len(d), len(self.oracle.y)), forward, backward, dtype=np.float64)
-        solution, stop = lsmr(operator, -d / size, atol=tolerance, btol=tolerance, conlim=0, maxiter=iterations)[:2]
-        residual = d + size * forward(solution)
+            guessed = d + forward(guess)
+            d = guessed if guessed.norm() < d.norm() else d
+        tolerance = 1e-10 if d.dtype == torch.float64 else 1e-6
+        solution, converged = least_squares(forward, backward, -d, iterations, tolerance)
+        residual = d + forward(solution)
         self.oracle.read()
-        return residual, stop not in (6, 7)
+        return residual, converged
 
-    def _beyond_kink(self, gradient: Tensor, residual: Array, radius: float) -> Tensor | None:
+    def _beyond_kink(self, gradient: Tensor, residual: Tensor, radius: float) -> Tensor | None:
         origin = self.oracle.origin
-        move = self._tensor(residual * (-radius / np.abs(residual).max()))
+        move = residual * (-radius / residual.abs().max())
         points = [origin.like(origin.joined() + share * move) for share in (1.0, 1.02)]
         near, far = (torch.cat(self.oracle.upper(point)[1:]) for point in points)
         try:
@@ -88,19 +80,3 @@ class Constraint:
         # A smooth gradient would change 50 times as much over the long stretch as over the short one.
         rounding = 100 * torch.finfo(gradient.dtype).eps * float(gradient.norm())
         return near if jump > 250 * max(drift, rounding) else None
-
-    def _tensor(self, array: Array) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array).ravel()).to(self.oracle.y)
-
-
-def _array(tensor: Tensor) -> Array:
-    return np.array(tensor.numpy(force=True), dtype=np.float64)
-
-
-def _shortest_in_hull(vectors: list[Array]) -> Array:
-    """Non-negative least squares with a row of ones gives the weights, up to their sum."""
-    columns = np.stack(vectors, axis=1)
-    factor = np.linalg.qr(columns / np.abs(columns).max(), mode="r")
-    weights = nnls(np.vstack([factor, np.ones(len(vectors))]), np.r_[np.zeros(len(factor)), 1.0], maxiter=10_000)[0]
-    shortest: Array = columns @ (weights / weights.sum())
-    return shortest

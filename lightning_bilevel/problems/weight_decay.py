@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
+from lightning_bilevel.derivatives.sharding import is_sharded, sharded_layers, sum_of_squares
 from lightning_bilevel.errors import SetupError, check_choice, check_number
 from lightning_bilevel.problems.supervised import SupervisedProblem
 
@@ -71,11 +72,14 @@ class LearnedWeightDecay(SupervisedProblem):
     def penalty(self) -> Tensor:
         """½ Σ decayᵢ · weightᵢ²."""
         decays = [self._decay(x) for x in self.x]
-        terms = [
-            (decays[self._index[name]] * weight.square()).sum()
-            for name, weight in self.model.named_parameters()
-            if name in self._index
-        ]
+        if any(decay.ndim for decay in decays) and sharded_layers(self.model):
+            raise SetupError("`per='weight'` makes x as large as the sharded model. Pass 'layer' or 'model'.")
+        terms = []
+        for name, weight in self.model.named_parameters():
+            # Pruning renames a weight.
+            if (index := self._index.get(name, self._index.get(name.removesuffix("_orig")))) is not None:
+                decay = decays[index]
+                terms.append(decay * sum_of_squares(weight) if is_sharded(weight) else (decay * weight.square()).sum())
         return torch.stack(terms).sum() / 2
 
     def upper_parameters(self) -> list[Tensor]:

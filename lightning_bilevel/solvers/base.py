@@ -74,6 +74,18 @@ class Solver(ABC, Generic[State]):
     def step(self, oracle: Oracle, state: State) -> Pair:
         """Update `state`, and return the next point."""
 
+    def restart(self, problem: Problem, old: SolverState, clock: int) -> State:
+        """The state in which to go on after parameters were frozen or unfrozen. Only the counts carry over."""
+        state = self.start(problem)
+        state.steps = old.steps
+        if isinstance(state, PhasedState) and isinstance(old, PhasedState) and old.steps:
+            restoring = state.phase == FRG
+            state.phase, state.tolerance = old.phase, old.tolerance
+            state.switches, state.restoring_steps = old.switches, old.restoring_steps
+            if restoring and state.phase == TMG:
+                state.switch(clock, "infeasible")
+        return state
+
     def multiplier(self, state: State) -> Tensor | None:
         """The solver's estimate of λ, if it has one, from which the closing report starts."""
         return None

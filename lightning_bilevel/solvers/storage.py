@@ -8,6 +8,7 @@ from dataclasses import is_dataclass
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -55,9 +56,22 @@ def load_state(state: Any, saved: Mapping[str, Any], like: Tensor) -> None:
             setattr(state, name, _moved(stored, like))
 
 
+def move_state(state: Any, device: torch.device, dtype: torch.dtype) -> None:
+    """In place. A torch optimiser puts what it loads beside its parameters."""
+    for name, item in vars(state).items():
+        if is_dataclass(item):
+            move_state(item, device, dtype)
+        elif hasattr(item, "load_state_dict"):
+            item.load_state_dict(item.state_dict())
+        else:
+            setattr(state, name, _moved(item, torch.empty(0, dtype=dtype, device=device)))
+
+
 def _moved(stored: Any, like: Tensor) -> Any:
     if isinstance(stored, Tensor):
         return stored.to(like.device, like.dtype if stored.is_floating_point() else None)
+    if type(stored) is dict:
+        return {name: _moved(item, like) for name, item in stored.items()}
     return [_moved(item, like) for item in stored] if isinstance(stored, list) else stored
 
 

@@ -1,6 +1,7 @@
 """A user's own torch optimiser and scheduler for one level."""
 
 from collections.abc import Callable, Iterable
+from itertools import groupby
 from typing import Any
 
 from torch import Tensor
@@ -39,7 +40,10 @@ class TorchOptimizer:
         self, problem: Problem, level: Level, optimizer: OptimizerCallable, scheduler: LRSchedulerCallable | None
     ) -> None:
         self.level = level
-        self.optimizer = optimizer((problem.x if level == "upper" else problem.y).parameters)
+        parameters: list[Any] = (problem.x if level == "upper" else problem.y).parameters
+        if len(set(map(type, parameters))) > 1 and problem.sharded_layers:  # Fused kernels take one kind at a time.
+            parameters = [{"params": list(alike)} for _, alike in groupby(parameters, type)]
+        self.optimizer = optimizer(parameters)
         if isinstance(self.optimizer, LBFGS | SparseAdam) or not isinstance(self.optimizer, Optimizer):
             raise SetupError(
                 f"The {level} level's optimizer is {type(self.optimizer).__name__}. Pass a torch optimiser that "
@@ -59,6 +63,15 @@ class TorchOptimizer:
         elif self.scheduler is not None:
             self.scheduler.step()
         return moved
+
+    def take_over(self, old: "TorchOptimizer") -> None:
+        """Go on with the rates of an optimiser over other parameters, and with its moments for those in common."""
+        groups, moments = self.optimizer.param_groups, old.optimizer.state
+        for group, before in zip(groups, old.optimizer.param_groups, strict=False):
+            group.update({name: value for name, value in before.items() if name not in ("params", "param_names")})
+        self.optimizer.state.update({p: moments[p] for group in groups for p in group["params"] if p in moments})
+        if self.scheduler is not None and old.scheduler is not None:
+            self.scheduler.load_state_dict(old.scheduler.state_dict())
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -1,18 +1,31 @@
-"""What a refit must know of a module's past: where y started, and how long it was trained."""
+"""What a refit must know of a module's past: where y started, and where and how long it was trained."""
 
+from collections.abc import Iterable
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from lightning_bilevel.derivatives.blocks import listed
+from lightning_bilevel.derivatives import sharding
+from lightning_bilevel.derivatives.blocks import Block, listed
 from lightning_bilevel.derivatives.survey import norm_buffers
 from lightning_bilevel.errors import SetupError
+from lightning_bilevel.training.copying import Blueprint, copy_module
+from lightning_bilevel.training.venue import Venue
 
 
 class History:
-    """Keeps a copy, in host memory, of y and the norm layers' statistics from before any training."""
+    """Keeps a copy, in host memory, of this process's y and the norm layers' statistics from before any training.
+
+    Attributes:
+        thawed: Where a fit froze or unfroze parameters, the names of all that it ever trained.
+    """
+
+    # On the class, for a module that an earlier release pickled.
+    thawed: frozenset[str] = frozenset()
+    fitted: Venue | None = None
+    blueprint: Blueprint | None = None
+    _awaited: dict[str, Tensor] | None = None
 
     def __init__(self) -> None:
         self.steps = 0
@@ -27,28 +40,81 @@ class History:
 
     def before_training(self, module: Any) -> None:
         """Call before a fit, and before trained weights are loaded. Only the first call counts."""
+        if self._awaited is not None:
+            _assign(module, self._awaited)
+            self._awaited = None
         if not self._trained:
-            self._start, self._trained = _copy(module), True
+            self._start, self._trained = _copy(module, _lower_names(module)), True
 
     def before_loading(self, module: Any) -> None:
         """Weights of unknown origin may be trained, as after `ddp_spawn`, or be the start of a coming fit."""
         if self._start is None:
-            self._start = _copy(module)
+            self._start = _copy(module, _lower_names(module))
 
-    def rewind(self, module: Any) -> None:
-        tensors = {**dict(module.named_parameters()), **dict(module.named_buffers())}
-        with torch.no_grad():
-            for name, value in (self._start or {}).items():
-                tensors[name].copy_(value)
-        self.steps = 0
+    def include(self, module: Any, names: Iterable[str]) -> None:
+        """Call when parameters were frozen or unfrozen, before any of those named has moved for the first time."""
+        self.thawed |= set(map(_plain, names))
+        upper = _names(module, listed(module.upper_parameters(), "upper_parameters"))
+        self._start = _copy(module, self.thawed - upper - (self._start or {}).keys()) | (self._start or {})
+
+    def start_of(self, module: Any, block: Block) -> Tensor:
+        names = {id(tensor): name for name, tensor in _tensors(module).items()}
+        return block.flatten([(self._start or {}).get(names[id(p)], p).to(p.device) for p in block.parameters])
+
+    def untrained_copy(self, module: Any) -> Any:
+        """The same x, with y back at its start. The copy of a sharded module gets its weights once it is sharded."""
+        start = self._start or {}
+        if not sharding.sharded_layers(module):
+            twin = copy_module(module, {id(start): start})
+            _assign(twin, start)
+        elif self.blueprint is None:
+            raise SetupError("A sharded module cannot be copied. Call `fully_shard` in `configure_model`, not before.")
+        else:
+            sharding.reshard(sharding.sharded_layers(module))
+            twin = self.blueprint.build()
+            twin._history = History()
+            twin._history._awaited = {name: sharding.local(t) for name, t in _tensors(module).items()} | start
+        for name, tensor in _tensors(twin).items():
+            if name in self.thawed:
+                tensor.requires_grad_()
+        History.of(twin).steps = 0
+        return twin
 
 
-def _copy(module: Any) -> dict[str, Tensor]:
+def venue_of(module: Any) -> Venue:
+    return Venue.of(module, History.of(module).fitted)
+
+
+def _plain(name: str) -> str:
+    """Compiling and pruning rename a parameter."""
+    return name.replace("_orig_mod.", "").removesuffix("_orig")
+
+
+def _tensors(module: Any) -> dict[str, Tensor]:
+    return {_plain(name): tensor for name, tensor in (*module.named_buffers(), *module.named_parameters())}
+
+
+def _names(module: Any, parameters: Iterable[Tensor]) -> set[str]:
+    chosen = set(map(id, parameters))
+    return {name for name, tensor in _tensors(module).items() if id(tensor) in chosen}
+
+
+def _lower_names(module: Any) -> set[str]:
     try:
-        lower = {id(parameter) for parameter in listed(module.lower_parameters(), "lower_parameters")}
+        lower = listed(module.lower_parameters(), "lower_parameters")
     except (SetupError, AttributeError):  # A module that builds its parameters in `setup` has none yet.
-        return {}
-    statistics = norm_buffers(module)
-    kept = [item for item in module.named_parameters() if id(item[1]) in lower]
-    kept += [item for item in module.named_buffers() if item[0] in statistics]
-    return {name: t.detach().to("cpu", copy=True) for name, t in kept if not (is_lazy(t) or t.is_meta)}
+        return set()
+    return _names(module, lower) | set(map(_plain, norm_buffers(module)))
+
+
+def _copy(module: Any, names: Iterable[str]) -> dict[str, Tensor]:
+    tensors = _tensors(module)
+    real = (name for name in names if name in tensors and not (is_lazy(tensors[name]) or tensors[name].is_meta))
+    return {name: sharding.local(tensors[name]).to("cpu", copy=True) for name in real}
+
+
+def _assign(module: Any, values: dict[str, Tensor]) -> None:
+    tensors = _tensors(module)
+    for name, value in values.items():
+        if (tensor := tensors.get(_plain(name))) is not None:
+            sharding.local(tensor).copy_(value)

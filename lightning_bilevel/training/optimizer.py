@@ -1,6 +1,7 @@
 """The optimiser that the Trainer sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -23,19 +24,24 @@ def _only_closure(closure: Callable[[], Any] | None = None) -> Any:
 class SolverOptimizer(torch.optim.Optimizer):
     """Stands in for the solver, so that the Trainer counts its steps and saves its state.
 
-    Its one parameter is a dummy whose gradient tells the float16 loss scaler of an overflow.
+    It lists the parameters, since callbacks look for them here, but never moves them.
     """
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        self._signal = torch.zeros((), dtype=torch.float32, device=run.problem.y.device, requires_grad=True)
-        super().__init__([self._signal], {"lr": 0.0})
-        self._reports = {flag: torch.full_like(self._signal, torch.inf if flag else 0.0) for flag in (False, True)}
+        super().__init__(run.problem.x.parameters + run.problem.y.parameters, {"lr": 0.0})
         self.step = _only_closure  # type: ignore[method-assign]  # Skips torch's profiling wrapper.
 
-    def report(self, overflowed: bool) -> None:
-        self._signal.grad = self._reports[overflowed]
-        self.param_groups[0]["lr"] = self.run.state.step_size
+    @contextmanager
+    def showing(self, overflowed: bool) -> Iterator[None]:
+        """Offer the float16 loss scaler one gradient, which tells it whether the step overflowed."""
+        signal = torch.zeros((), dtype=torch.float32, device=self.run.problem.y.device, requires_grad=True)
+        signal.grad = torch.full_like(signal, torch.inf if overflowed else 0.0)
+        self.param_groups[0]["params"].append(signal)
+        try:
+            yield
+        finally:
+            self.param_groups[0]["params"].pop()
 
     def state_dict(self) -> dict[str, Any]:
         return self.run.state_dict()

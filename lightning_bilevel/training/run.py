@@ -1,6 +1,7 @@
 """One solver at work on one problem: each step happens whole or not at all."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from itertools import product
 from typing import Any
 
 import torch
@@ -14,7 +15,10 @@ from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.errors import BadStart, BilevelError, DivergenceError, SetupError
 from lightning_bilevel.solvers import storage
 from lightning_bilevel.solvers.base import Diverged, Solver
+from lightning_bilevel.solvers.lower_half import lower_half
+from lightning_bilevel.solvers.torch_optimizer import TorchOptimizer
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format, migrate
+from lightning_bilevel.training.history import History
 
 
 class Run:
@@ -23,27 +27,60 @@ class Run:
     Attributes:
         figures: `upper_loss`, `lower_loss` and `feasibility` at the start of the latest step.
         parts: The latest step's data.
+        acting: The solver that takes the steps. While all of x is frozen, that is ordinary training.
+        rearranged: Whether the trainable parameters have changed since the start.
+        after_step: Called before any callback hears of a step.
     """
 
     def __init__(self, problem: Problem, solver: Solver[Any], micro_batches: int = 1) -> None:
         self.problem = problem
-        self.solver = solver
+        self.solver = self.acting = solver
         self.state = solver.start(problem)
         self.micro_batches = micro_batches
         self.horizon: int | None = None
         self.figures: dict[str, float] = {}
         self.parts: dict[Level, list[Part]] = {}
+        self.precision = Precision()
+        self.rearranged = False
+        self.after_step: Callable[[], object] | None = None
+        self._flags = _flags(problem)
+
+    def follow_parameters(self, clock: int, thorough: bool) -> None:
+        """Start the solver again if parameters were frozen or unfrozen or, with `thorough`, replaced."""
+        if not thorough and self._flags == _flags(self.problem):
+            return
+        old, new = self.problem, self.problem.renewed()
+        self._flags, old.everything = _flags(new), new.everything
+        paused = not new.x.parameters[0].requires_grad
+        if _members(old) == _members(new) and paused == (self.acting is not self.solver):
+            return
+        self.acting = lower_half(self.solver, "upper" in self.solver.levels) if paused else self.solver
+        before, self.state = self.state, self.acting.restart(new, self.state, clock)
+        for own, earlier in product(vars(self.state).values(), vars(before).values()):
+            if isinstance(own, TorchOptimizer) and isinstance(earlier, TorchOptimizer) and own.level == earlier.level:
+                own.take_over(earlier)
+        self.problem, self.rearranged = new, True
+        History.of(new.module).include(new.module, [*old.names(), *new.names()])
+
+    def follow_device(self) -> None:
+        """Call when the module may have moved. Nothing stays behind."""
+        y = self.problem.y
+        if y.parameters[0].device != y.device:
+            self.problem.follow()
+            storage.move_state(self.state, y.device, y.dtype)
+            self.parts = {}
 
     def step(self, batch: Any, clock: int, precision: Precision | None = None) -> bool:
         """Take one step, and return False if a float16 overflow dropped it."""
         batches = dict(zip(("upper", "lower"), pair_up(batch), strict=True))
         self.parts = {level: split(batches[level], self.micro_batches) for level in self.solver.levels}
+        self.precision = Precision(precision and precision.autocast)
         state = storage.fork(self.state)
         choice = self.problem.choice
         oracle = Oracle(self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision)
         try:
             with oracle.session():
-                figures = oracle.commit(self.solver.step(oracle, state))
+                figures = oracle.commit(self.acting.step(oracle, state))
         except Overflow:
             self.problem.choice = choice
             return False
@@ -86,7 +123,13 @@ class Run:
             "hessian_product": self.problem.hessian_product,
             "product_choice": None if choice is None else dict(vars(choice)),
             "figures": dict(self.figures),
+            "trainable": self._trainable() if self.rearranged else None,
         }
+
+    def _trainable(self) -> list[str]:
+        """As of the latest step, since a hook may have frozen others after it."""
+        flags = dict(zip(map(id, self.problem.everything), self._flags, strict=True))
+        return [name for name, parameter in self.problem.module.named_parameters() if flags.get(id(parameter))]
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
         check_format(saved)
@@ -96,9 +139,22 @@ class Run:
                 f"Resume with `solver={saved['solver']}(...)`. To go on from its weights with {name}, call "
                 "`load_from_checkpoint(path, solver=...)` and fit without `ckpt_path`."
             )
+        if (trainable := saved.get("trainable")) is not None:
+            for parameter_name, parameter in self.problem.module.named_parameters():
+                parameter.requires_grad_(parameter_name in trainable)
+            self.follow_parameters(0, thorough=True)
+            self.rearranged = True
         like = torch.empty(0, dtype=self.problem.y.dtype, device=self.problem.y.device)
         storage.load_state(self.state, migrate(saved["solver_state"], saved["format_version"]), like)
         self.problem.seed = saved["seed"]
         self.figures = dict(saved["figures"])
         if saved["product_choice"] and saved["hessian_product"] == self.problem.hessian_product:
             self.problem.choice = ProductChoice(**saved["product_choice"])
+
+
+def _flags(problem: Problem) -> list[bool]:
+    return [parameter.requires_grad for parameter in problem.everything]
+
+
+def _members(problem: Problem) -> list[list[int]]:
+    return [list(map(id, block.parameters)) for block in (problem.x, problem.y)]

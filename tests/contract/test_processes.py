@@ -107,5 +107,5 @@ def test_sharded_strategies_are_refused(kind, monkeypatch):
     module.trainer = made = trainer(1)
     made.state.fn = "fit"
     monkeypatch.setattr(type(made), "strategy", object.__new__(kind))
-    with pytest.raises(SetupError, match=f"{kind.__name__}.*double backward.*own engine"):
+    with pytest.raises(SetupError, match=f"{kind.__name__}.*own engine.*ModelParallelStrategy"):
         module.configure_callbacks()

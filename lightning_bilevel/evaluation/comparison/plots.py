@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lightning_bilevel import files
 from lightning_bilevel.evaluation.comparison.record import RunRecord
 from lightning_bilevel.evaluation.comparison.tables import by_solver, logged_names
 
@@ -17,12 +17,12 @@ _TITLES = {
 }
 
 
-def write_plots(runs: Sequence[RunRecord], folder: Path) -> None:
+def write_plots(runs: Sequence[RunRecord], folder: files.Location) -> None:
     """One panel for each logged name, and one line for each run. The first seed's line is the bold one."""
     from matplotlib.figure import Figure  # Slow to import, and needed only here.
     from matplotlib.lines import Line2D
 
-    names, solvers = logged_names(runs), by_solver(runs)
+    names, solvers = [name for name in logged_names(runs) if not name.startswith("refit/")], by_solver(runs)
     rows = math.ceil(len(names) / 3)
     for axis, (file, label) in enumerate((("steps.png", "step"), ("time.png", "seconds"))):
         figure = Figure(figsize=(12, 3.2 * rows + 0.6), layout="constrained")
@@ -42,7 +42,8 @@ def write_plots(runs: Sequence[RunRecord], folder: Path) -> None:
         legend = figure.legend(keys.values(), ["-"] * len(keys), loc="outside lower center", ncols=4, frameon=False)
         for text, word in zip(legend.get_texts(), keys, strict=True):
             text.set(text=word, parse_math=False)
-        figure.savefig(folder / file, dpi=90)
+        with files.opened(f"{folder}/{file}", "wb") as stream:
+            figure.savefig(stream, format="png", dpi=90)
 
 
 def _draw(axes: Any, run: RunRecord, name: str, axis: int, colour: str, bold: bool) -> None:

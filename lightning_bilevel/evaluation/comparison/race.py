@@ -4,15 +4,16 @@ import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from tqdm.auto import tqdm
 
+from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError, check_choice, check_count, check_number
 from lightning_bilevel.evaluation.comparison import search as searching
 from lightning_bilevel.evaluation.comparison.plots import write_plots
 from lightning_bilevel.evaluation.comparison.record import FIGURES, RunRecord
+from lightning_bilevel.evaluation.comparison.refits import SCORE
 from lightning_bilevel.evaluation.comparison.tables import table, write_tables
 from lightning_bilevel.evaluation.comparison.track import PROBE_STEPS, Track
 from lightning_bilevel.evaluation.side_runs import quiet_trainer
@@ -29,12 +30,12 @@ class Comparison:
     """The outcome of `compare`. `print` it for the table.
 
     Attributes:
-        folder: Where the files are.
+        folder: Where the files are: a `Path`, or a URL.
         runs: One record for each solver and seed.
         solvers: Each solver by name, with the step sizes that a search chose.
     """
 
-    folder: Path
+    folder: Any
     runs: list[RunRecord] = field(default_factory=list)
     solvers: dict[str, Solver[Any]] = field(default_factory=dict)
 
@@ -57,6 +58,7 @@ def compare(
     folder: str | os.PathLike[str] = "comparison",
     val_dataloaders: Any = None,
     progress_bar: bool = True,
+    refit: bool = False,
     **trainer_options: Any,
 ) -> Comparison:
     """Run one problem under several solvers and seeds, each solver from the same starts.
@@ -72,15 +74,17 @@ def compare(
         seeds: How many, or which.
         max_steps: The length of each run.
         search: Choose each solver's step sizes first, on the first seed. "paper" takes the lowest upper loss
-            seen, and "feasible" also counts feasibility.
+            seen, "feasible" also counts feasibility, and "refit" takes the lowest after a refit.
         search_trials: The number of settings that each solver may try.
         search_steps: The length of a trial.
         search_grid: The values that each step size may take. None means {1, 3, 5, 7, 9} × 1e-6 to 1e-2 for
-            "paper", and {1, 3} × 1e-4 to 1e3 for "feasible".
+            "paper", and {1, 3} × 1e-4 to 1e3 for the others.
         metrics: Which of the module's own logged names to show. None means all.
         folder: Where to write.
         val_dataloaders: As for `Trainer.fit`.
         progress_bar: Whether to show one.
+        refit: After each run, train y afresh under its x for as many steps, and show that one's upper loss and
+            validation metrics as `refit/...`. A search by "refit" implies it.
         trainer_options: For each run's Trainer, which has one device.
     """
     named, seeds = _named(solvers), _seeds(seeds)
@@ -95,8 +99,8 @@ def compare(
         if search and searching.step_names(solver)
     }
     total = len(seeds) * (PROBE_STEPS + len(named) * max_steps) + sum(searched.values()) * search_steps
-    result, trials = Comparison(Path(folder)), list[tuple[RunRecord, float]]()
-    result.folder.mkdir(parents=True, exist_ok=True)
+    result, trials = Comparison(files.located(folder)), list[tuple[RunRecord, float]]()
+    files.make_folder(result.folder)
 
     with quiet_trainer(), tqdm(total=total, unit="step", disable=not progress_bar, mininterval=0.5) as bar:
         track = Track(problem, data, val_dataloaders, trainer_options, result.folder, bar)
@@ -105,21 +109,24 @@ def compare(
 
                 def judge(candidate: Solver[Any], name: str = name) -> float:
                     assert search is not None
-                    trial = track.run(name, candidate, seeds[0], search_steps, full=False)
+                    trial = track.run(name, candidate, seeds[0], search_steps, full=False, refit=search == "refit")
                     trials.append((trial, searching.score(search, trial, track.probe(seeds[0]))))
                     return trials[-1][1]
 
                 chosen = searching.search(solver, grid, search_trials, judge) if name in searched else solver
                 result.solvers[name] = chosen
                 for seed in seeds:
-                    result.runs.append(_showing(track.run(name, chosen, seed, max_steps), metrics))
+                    run = track.run(name, chosen, seed, max_steps, refit=refit or search == "refit")
+                    result.runs.append(_showing(run, metrics))
         finally:
             if result.runs:
                 write_tables(result.runs, trials, result.folder)
                 write_plots(result.runs, result.folder)
     if track.reused:
         log.info(
-            "%d finished runs were read from %s. Delete it to run them again.", track.reused, result.folder / "runs"
+            "%d finished runs were read from %s. Delete it to run them again.",
+            track.reused,
+            files.located(result.folder, "runs"),
         )
     return result
 
@@ -129,7 +136,8 @@ def _showing(run: RunRecord, metrics: Sequence[str] | None) -> RunRecord:
         return run
     if not run.diverged and (unknown := [name for name in metrics if name not in run.curves]):
         raise SetupError(f"`metrics` got {unknown}, but the run logged {list(run.curves)}. Pass some of those.")
-    return replace(run, curves={name: curve for name, curve in run.curves.items() if name in (*FIGURES, *metrics)})
+    shown = {*FIGURES, SCORE, *metrics, *(f"refit/{name}" for name in metrics)}
+    return replace(run, curves={name: curve for name, curve in run.curves.items() if name in shown})
 
 
 def _named(solvers: Any) -> dict[str, Solver[Any]]:

@@ -9,15 +9,17 @@ from statistics import fmean
 from typing import Any, Literal
 
 from lightning_bilevel.evaluation.comparison.record import RunRecord
+from lightning_bilevel.evaluation.comparison.refits import SCORE
 from lightning_bilevel.solvers import Solver
 
-Rule = Literal["paper", "feasible"]
+Rule = Literal["paper", "feasible", "refit"]
 Place = tuple[int, ...]
 
 GRIDS = {
     "paper": [float(f"{digit}e{power}") for power in range(-6, -1) for digit in (1, 3, 5, 7, 9)],
     "feasible": [float(f"{digit}e{power}") for power in range(-4, 4) for digit in (1, 3)],
 }
+GRIDS["refit"] = GRIDS["feasible"]
 
 
 def step_names(solver: Solver[Any]) -> list[str]:
@@ -26,9 +28,11 @@ def step_names(solver: Solver[Any]) -> list[str]:
 
 def score(rule: Rule, trial: RunRecord, probe: RunRecord) -> float:
     """Lower is better. "paper" is the lowest f seen. "feasible" is f + ‖v‖ over the trial's last tenth, each
-    as a share of its size at the start, so that an infeasible point earns nothing by its low f."""
+    as a share of its size at the start, so that an infeasible point earns nothing by its low f. "refit" is f after one."""
     if trial.diverged:
         return math.inf
+    if rule == "refit":
+        return trial.final[SCORE]
     if rule == "paper":
         return min(trial.values("bilevel/upper_loss"))
     total = 0.0

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from statistics import median
 
+from lightning_bilevel import files
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.evaluation.comparison.record import FIGURES, RunRecord
 
@@ -38,13 +38,14 @@ def table(runs: Sequence[RunRecord]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
 
 
-def write_tables(runs: Sequence[RunRecord], trials: Sequence[tuple[RunRecord, float]], folder: Path) -> None:
+def write_tables(runs: Sequence[RunRecord], trials: Sequence[tuple[RunRecord, float]], folder: files.Location) -> None:
     def save(file: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        with (folder / file).open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+        with files.opened(f"{folder}/{file}", "w") as stream:
             write_csv(stream, header, rows)
 
     names = logged_names(runs)
-    (folder / "summary.md").write_text(table(runs) + "\n", encoding="utf-8", errors="backslashreplace")
+    with files.opened(f"{folder}/summary.md", "w") as summary:
+        summary.write(table(runs) + "\n")
     save(
         "results.csv",
         ["solver", "seed", "outcome", "steps", "seconds", "switches", *names, "settings"],
@@ -71,7 +72,7 @@ def write_tables(runs: Sequence[RunRecord], trials: Sequence[tuple[RunRecord, fl
         rows = ((trial.name, _outcome(trial), score, trial.settings) for trial, score in trials)
         save("search.csv", ["solver", "outcome", "score", "settings"], rows)
     else:
-        (folder / "search.csv").unlink(missing_ok=True)  # It would describe an earlier comparison.
+        files.remove(f"{folder}/search.csv")  # It would describe an earlier comparison.
 
 
 def _outcome(run: RunRecord) -> str:

@@ -5,25 +5,28 @@ import hashlib
 import inspect
 import json
 import re
-import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
+from lightning_bilevel import files
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.internals import uncompiled
 from lightning_bilevel.errors import DivergenceError, SetupError
 from lightning_bilevel.evaluation.comparison.record import FIGURES, Recorder, RunRecord
-from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal, precision_of
+from lightning_bilevel.evaluation.comparison.refits import refit_figures
+from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, storage
+from lightning_bilevel.training.copying import copy_module
+from lightning_bilevel.training.history import venue_of
 
 PROBE_STEPS = 8
 
@@ -40,7 +43,7 @@ class Track:
     data: Any
     val_dataloaders: Any
     options: dict[str, Any]
-    folder: Path
+    folder: files.Location
     bar: "tqdm[Any]"
     reused: int = 0
     _probes: dict[int, tuple[RunRecord, str]] = field(default_factory=dict)
@@ -54,48 +57,61 @@ class Track:
             self._probes[seed] = record, repr((figures, _source(type(module)), dict(module.hparams), self.options))
         return self._probes[seed][0]
 
-    def run(self, name: str, solver: Solver[Any], seed: int, steps: int, full: bool = True) -> RunRecord:
+    def run(
+        self, name: str, solver: Solver[Any], seed: int, steps: int, full: bool = True, refit: bool = False
+    ) -> RunRecord:
         """A `full` run validates and writes to TensorBoard. A trial of the search does neither."""
         self.probe(seed)
         described = storage.describe(solver)
-        identity = repr((name, described, _source(type(solver)), seed, steps, full, self._probes[seed][1]))
-        file = self.folder / "runs" / f"{_slug(name)}-{_digest(re.sub(r' at 0x[0-9a-f]+', '', identity))}.json"
+        identity = repr((name, described, _source(type(solver)), seed, steps, full, refit, self._probes[seed][1]))
+        file = f"{self.folder}/runs/{_slug(name)}-{_digest(re.sub(r' at 0x[0-9a-f]+', '', identity))}.json"
         if "'unsaved'" not in repr(described):  # Nothing tells whether a lambda has changed.
-            with suppress(OSError, ValueError, TypeError):
-                kept = RunRecord(**json.loads(file.read_text()))
+            with suppress(OSError, ValueError, TypeError), files.opened(file) as stream:  # It may be cut short.
+                kept = RunRecord(**json.load(stream))
                 self.reused += 1
                 self.bar.update(steps)
                 return kept
         record = RunRecord(name, seed, repr(solver))
         self.bar.set_description(f"{name}, {f'seed {seed}' if full else 'search'}")
-        self._fit(record, solver, steps, full)
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.with_suffix(".part").write_text(json.dumps(asdict(record)))
-        file.with_suffix(".part").replace(file)
+        self._fit(record, solver, steps, full, refit)
+        with files.opened(file, "w") as stream:
+            json.dump(asdict(record), stream)
         return record
 
-    def _fit(self, record: RunRecord, solver: Solver[Any], steps: int, full: bool) -> BilevelLightningModule:
+    def _fit(
+        self, record: RunRecord, solver: Solver[Any], steps: int, full: bool, refit: bool = False
+    ) -> BilevelLightningModule:
         with randomness.seeded(record.seed):
             module, data = self._module(), self._data(record.seed)
             module.solver = solver
-            options = {"devices": 1, "precision": precision_of(module), "num_sanity_val_steps": 0, **self.options}
+            options = {
+                "devices": 1,
+                **venue_of(module).open_options(self.options),
+                "num_sanity_val_steps": 0,
+                **self.options,
+            }
             callbacks = copy.deepcopy(options.pop("callbacks", None) or []) if full else [Rehearsal()]
             options["callbacks"] = [Recorder(record, steps, self.bar), ReportCallback(enabled=False), *callbacks]
             options.update({"logger": self._logger(record)} if full else {"limit_val_batches": 0})
-            trainer = Trainer(max_steps=steps, default_root_dir=self.folder / "runs", **{**SILENT, **options})
+            trainer = Trainer(max_steps=steps, default_root_dir=f"{self.folder}/runs", **{**SILENT, **options})
             try:
                 trainer.fit(module, data, self.val_dataloaders)
-                if full and trainer.enable_validation and trainer.val_dataloaders is not None:
-                    trainer.validate(module, trainer.val_dataloaders, verbose=False)
+                validation = trainer.val_dataloaders if full and trainer.enable_validation else None
+                if validation is not None:
+                    trainer.validate(module, validation, verbose=False)
+                if refit:
+                    place = {name: options[name] for name in options.keys() & {"accelerator", "devices", "precision"}}
+                    for name, value in refit_figures(module, data, validation, steps, place).items():
+                        record.curves[name] = [[record.steps, record.seconds, value]]
             except DivergenceError:
                 record.diverged = True
         self.bar.update(steps - record.steps)
         return module
 
     def _module(self) -> BilevelLightningModule:
-        if isinstance(self.problem, BilevelLightningModule):
-            return copy.deepcopy(self.problem)
-        module = self.problem() if callable(self.problem) else self.problem
+        if isinstance(given := uncompiled(self.problem), BilevelLightningModule):
+            return copy_module(given)
+        module = uncompiled(given() if callable(given) else given)
         if not isinstance(module, BilevelLightningModule):
             raise SetupError(f"`problem` got {module!r}. Pass a BilevelLightningModule, or a function that builds one.")
         return module
@@ -111,8 +127,8 @@ class Track:
         return reordered
 
     def _logger(self, record: RunRecord) -> TensorBoardLogger:
-        logger = TensorBoardLogger(self.folder / "tensorboard", _slug(record.name), f"seed_{record.seed}")
-        shutil.rmtree(logger.log_dir, ignore_errors=True)  # What an interrupted or outdated run left.
+        logger = TensorBoardLogger(f"{self.folder}/tensorboard", _slug(record.name), f"seed_{record.seed}")
+        files.remove(logger.log_dir)  # What an interrupted or outdated run left.
         return logger
 
 

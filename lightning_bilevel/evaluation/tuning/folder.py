@@ -11,6 +11,7 @@ import torch
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
+from lightning_bilevel import files
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION
 
 _STATE, _KEY, BEST = "state.pt", "key.txt", "best.ckpt"
@@ -56,6 +57,8 @@ class Folder:
     def promote(self, index: int) -> None:
         system, candidate = url_to_fs(self.candidate(index))
         if system.exists(candidate):
+            if system.isdir(candidate):  # Of shards, which no rename replaces.
+                files.remove(f"{self.path}/{BEST}")
             self._replace(candidate, BEST)
 
     def load(self, name: str) -> Any:

@@ -36,7 +36,6 @@ FEW = 50
 """Beyond this many entries, x may have one for each sample."""
 _HANDS = 4
 """One upper sample in so many is held back from an x that has an entry for every so many."""
-_AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 
 
 class Gauge:
@@ -47,10 +46,11 @@ class Gauge:
 
     def __init__(self, trainer: Trainer, module: Any, loaders: Loaders) -> None:
         ranks = Ranks(trainer.global_rank, trainer.world_size)
-        self.problem = Problem(module, ranks=ranks, hessian_product=module.solver.hessian_product)
+        held = run_of(trainer).problem.x.parameters
+        self.problem = Problem(module, ranks=ranks, hessian_product=module.solver.hessian_product, held=held)
         self._module, self._loaders, self._steps = module, loaders, trainer.max_steps
         self._rate = run_of(trainer).state.step_size
-        self._precision = Precision(_AUTOCAST.get(str(trainer.precision)))
+        self._precision = Precision.named(trainer.precision)
         (self._upper,) = self._batches("upper", 1)
         self._sample: list[Any] = []
         for batch in self._batches("lower", max(2, int(_SAMPLE_SHARE * self._steps))):
@@ -187,12 +187,12 @@ class Gauge:
 
 @contextmanager
 def _evaluating(module: nn.Module, keep_statistics: bool) -> Iterator[None]:
-    """Evaluation mode. A gradient must see that norm layers follow y, and cuDNN has none for a recurrent layer."""
+    """Evaluation mode. A gradient must see that norm layers follow y."""
     modes = [(layer, layer.training) for layer in module.modules()]
     try:
         module.eval()
         for layer, training in modes:
-            if not keep_statistics and (isinstance(layer, nn.RNNBase) or hasattr(layer, "running_mean")):
+            if not keep_statistics and hasattr(layer, "running_mean"):
                 layer.training = training
         yield
     finally:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from lightning_bilevel.derivatives import sharding
 from lightning_bilevel.evaluation.tuning.gauge import Gauge
 from lightning_bilevel.evaluation.tuning.trainings import Visit
 from lightning_bilevel.solvers import storage
@@ -29,7 +30,7 @@ def key_of(visit: Visit) -> str:
     digest = hashlib.blake2b(repr(facts).encode(errors="backslashreplace"), digest_size=16)
     for value in module.state_dict().values():
         if torch.is_tensor(value) and value.layout == torch.strided:
-            digest.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+            digest.update(sharding.local(value).cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
 
 

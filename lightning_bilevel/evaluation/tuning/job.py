@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from tqdm.auto import tqdm
 
+from lightning_bilevel.derivatives.internals import uncompiled
 from lightning_bilevel.errors import DivergenceError, SetupError, check_count
 from lightning_bilevel.evaluation.tuning.folder import Folder
 from lightning_bilevel.evaluation.tuning.progress import Opener, Progress
@@ -51,6 +52,7 @@ def tune(
         >>> found.upper_loss <= found.trainings[0].upper_loss
         True
     """
+    module = uncompiled(module)
     if not isinstance(module, BilevelLightningModule):
         raise SetupError(f"`module` got {module!r}. Pass an instance of a `BilevelLightningModule`.")
     steps, budget = check_count("max_steps", max_steps), check_count("trainings", trainings)

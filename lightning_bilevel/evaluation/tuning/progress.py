@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from lightning_bilevel import files
 from lightning_bilevel.derivatives import NonFinite
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.errors import SetupError
@@ -18,6 +19,7 @@ from lightning_bilevel.evaluation.tuning.result import Training, flatten
 from lightning_bilevel.evaluation.tuning.search import Search, Trial
 from lightning_bilevel.evaluation.tuning.trainings import Visit
 from lightning_bilevel.evaluation.tuning.trials import Beginning, measure_beginning, measure_trial, vet
+from lightning_bilevel.training.sharded_checkpoints import load_sharded_weights
 
 T = TypeVar("T")
 
@@ -142,20 +144,26 @@ class Opener:
                 f"At the starting point {failure}, which is not finite. Start inside the loss's domain, and check the "
                 "data for NaN."
             ) from None
-        for progress, weights in _on_first_process(visit, lambda: self._unfinished(key, beginning)):
-            visit.module.load_state_dict(weights)
+        sharded = bool(gauge.problem.sharded_layers)
+        for progress, weights in _on_first_process(visit, lambda: self._unfinished(key, beginning, sharded)):
+            if sharded:
+                load_sharded_weights(visit.module, f"{progress.folder}/{BEST}")
+            else:
+                visit.module.load_state_dict(weights)
             with suppress(NonFinite):
                 if identity.agree(identity.signature(gauge, gauge.upper_losses()[0]), progress.signature):
                     return progress
         return Progress(_on_first_process(visit, lambda: Folder.new(self.root, key).path), beginning, x, x)
 
-    def _unfinished(self, key: str, beginning: Beginning) -> list[tuple[Progress, dict[str, Any]]]:
+    def _unfinished(self, key: str, beginning: Beginning, sharded: bool) -> list[tuple[Progress, dict[str, Any]]]:
         """The latest one, with its best weights. One that has used up fewer trainings than now allowed counts too."""
         for folder, state in Folder.earlier(self.root, key):
             progress = _rebuild(folder, state)
             more = not progress.reported or (len(progress.trainings) < self.budget and not progress.end(self.budget))
             if more and len(progress.trainings) <= self.budget and identity.agree([*beginning], [*progress.beginning]):
                 folder.promote(progress.best)
+                if sharded and files.exists(f"{folder.path}/{BEST}"):
+                    return [(progress, {})]
                 if checkpoint := folder.load(BEST):
                     return [(progress, checkpoint["state_dict"])]
         return []

@@ -20,11 +20,11 @@ from torch.nn.parameter import is_lazy
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.errors import BadStart, DivergenceError, SetupError
-from lightning_bilevel.evaluation.refitting import lower_half
-from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal, lent, precision_of, quiet_trainer, untrained_copy
+from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal, lent, quiet_trainer, untrained_copy
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.solvers import LowerOnly, Solver
-from lightning_bilevel.training.history import History
+from lightning_bilevel.solvers import Solver
+from lightning_bilevel.solvers.lower_half import lower_half
+from lightning_bilevel.training.history import History, venue_of
 from lightning_bilevel.training.loaders import Loaders
 from lightning_bilevel.training.optimizer import run_of
 
@@ -63,9 +63,7 @@ class Trainings:
         self._callbacks = [callback for callback in given if not isinstance(callback, ProgressBar)]
         self._states = [copy.deepcopy(callback.state_dict()) for callback in self._callbacks]
         self._logger = True if (logger := self._options.pop("logger", None)) is None else logger
-        self._options = {"max_steps": steps, "precision": precision_of(module), **self._options}
-        if (device := module.device).type != "cpu" and "accelerator" not in options:
-            self._options = {"accelerator": device.type, "devices": [device.index or 0], **self._options}
+        self._options = {"max_steps": steps, **venue_of(module).open_options(options), **self._options}
 
     def rehearse(self, x: Tensor | None, task: Callable[[Visit], T]) -> tuple[Any, T]:
         """A fit of no steps, which the user's callbacks and loggers do not see."""
@@ -102,9 +100,8 @@ class Trainings:
         self, opening: "_Opening", task: Callable[[Visit], T], callbacks: list[Callback], options: dict[str, Any]
     ) -> tuple[Any, T]:
         twin = untrained_copy(self._module)
-        plain = lower_half(self._module.solver)
         monitored = any(getattr(callback, "monitor", None) == "bilevel/upper_loss" for callback in callbacks)
-        twin.solver = LowerOnly(plain.optimizer, plain.scheduler, measure_upper=monitored)
+        twin.solver = lower_half(self._module.solver, measure_upper=monitored)
         options = {name: copy.deepcopy(value) if name in _SHARED else value for name, value in options.items()}
         if not any(isinstance(callback, ReportCallback) for callback in callbacks):
             callbacks = [*callbacks, ReportCallback(enabled=False)]
@@ -181,10 +178,10 @@ class _Closing(Callback):
         opening = self.opening
         assert opening.loaders is not None
         pl_module.solver = self.solver
+        run = run_of(trainer)
+        first_y = History.of(pl_module).start_of(pl_module, run.problem.y) if run.rearranged else opening.first_y
         try:
-            self.results = [
-                self.task(Visit(trainer, pl_module, opening.loaders, opening.first_y, opening.seed is not None))
-            ]
+            self.results = [self.task(Visit(trainer, pl_module, opening.loaders, first_y, opening.seed is not None))]
         finally:
             opening.loaders.rewind()
         if os.getpid() != opening.caller and trainer.local_rank == 0:

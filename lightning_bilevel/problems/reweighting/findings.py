@@ -1,6 +1,5 @@
 """Ends a fit of `SampleReweighting` with weights, suspects and accuracies."""
 
-import copy
 import logging
 import math
 from functools import partial
@@ -12,7 +11,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.nn import functional
 
+from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
+from lightning_bilevel.derivatives.ranks import Ranks
+from lightning_bilevel.derivatives.sharding import sharded_layers
+from lightning_bilevel.errors import SetupError, harmless
 from lightning_bilevel.evaluation.side_runs import Rehearsal
 from lightning_bilevel.problems.reweighting import accuracies
 from lightning_bilevel.problems.reweighting.cross_fitting import NARROW, CrossFit, standardised
@@ -21,6 +24,7 @@ from lightning_bilevel.problems.reweighting.noise import Verdicts
 from lightning_bilevel.problems.reweighting.predictions import predict
 from lightning_bilevel.problems.reweighting.saved_findings import add_to_checkpoints
 from lightning_bilevel.problems.reweighting.suspects import draw_suspects, write_suspects
+from lightning_bilevel.training.copying import copy_module
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +48,11 @@ class FindingsCallback(Callback):
         self._best = state_dict
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if sharded_layers(pl_module):
+            raise SetupError(
+                "SampleReweighting judges the labels in one process, and so cannot have a sharded model. Use "
+                "strategy='ddp', or pass the model's features to a small head."
+            )
         self._tap = Tap.of(pl_module, trainer.datamodule.lower.batch(slice(0, 2)))  # type: ignore[attr-defined]
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
@@ -59,19 +68,22 @@ class FindingsCallback(Callback):
         if any(isinstance(callback, Rehearsal) for callback in trainer.callbacks):  # type: ignore[attr-defined]
             return
         data: NoisyLabelDataModule = trainer.datamodule  # type: ignore[attr-defined]
-        found: Any = self._judge(pl_module, data) if trainer.is_global_zero else None
-        found = trainer.strategy.broadcast(found)
+        save_last(trainer)
+        ranks = Ranks(trainer.global_rank, trainer.world_size)
+        found: Any = ranks.gather(lambda: self._judge(pl_module, data) if trainer.is_global_zero else None)[0]
         pl_module.weights.copy_(found.weights)
         pl_module.suggested_labels.copy_(found.suggested_labels)
         pl_module.threshold.fill_(found.threshold)
         folder = trainer.log_dir or trainer.default_root_dir  # Every rank must ask.
         try:
             if trainer.is_global_zero:
-                pl_module.csv_path = write_suspects(pl_module, data, folder)
-                log.info("%s See %s", found, pl_module.csv_path)
-                _show(trainer, pl_module, data)
+                with harmless("The suspects are in the module, but could not be written"):
+                    pl_module.csv_path = write_suspects(pl_module, data, folder)
+                    log.info("%s See %s", found, pl_module.csv_path)
+                    _show(trainer, pl_module, data)
             if pl_module.report_accuracies:
-                _report_accuracies(trainer, pl_module, data)
+                with harmless("The accuracies could not be measured"):
+                    _report_accuracies(trainer, pl_module, data)
         finally:
             if trainer.is_global_zero:
                 add_to_checkpoints(trainer, pl_module)
@@ -91,7 +103,7 @@ class FindingsCallback(Callback):
         if self._best and not self._tap.fixed:
             rise = _held_back_losses(module, data) - self._best["losses"].cpu()
             if len(rise) > 1 and rise.mean() > 2 * rise.std() / math.sqrt(len(rise)):
-                module = copy.deepcopy(module)
+                module = copy_module(module)
                 module.load_state_dict(self._best["state"])
                 log.info(
                     "The held-back loss was lowest at step %d and rose after it, so the features come from that step.",

@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor, nn
 from torch.nn import functional
 
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
+from lightning_bilevel.derivatives.sharding import sum_of_squares
 from lightning_bilevel.errors import SetupError, check_number
 from lightning_bilevel.evaluation.side_runs import Rehearsal
 from lightning_bilevel.problems.reweighting import checks, named_models
@@ -38,7 +40,7 @@ class SampleReweighting(SupervisedProblem):
         suggested_labels: The likeliest other class for a suspect, and the given label for the rest.
         threshold: A suspect's weight is under this. It gives the best expected F1.
         accuracies: "no_cleaning", "trusted_only" and "reweighted", on the samples that were held back.
-        csv_path: Where the CSV was written.
+        csv_path: Where the CSV was written: a `Path`, or a URL.
     """
 
     weights: Tensor
@@ -67,7 +69,7 @@ class SampleReweighting(SupervisedProblem):
         self.weight_decay = check_number("weight_decay", weight_decay, at_least=0)
         self.report_accuracies = report_accuracies
         self.accuracies: dict[str, float] = {}
-        self.csv_path: Path | None = None
+        self.csv_path: Path | str | None = None
         self._size(0, 0)
         self.register_load_state_dict_pre_hook(_add_threshold)
         self.save_hyperparameters(ignore=[] if self._name else ["model"])
@@ -101,10 +103,15 @@ class SampleReweighting(SupervisedProblem):
         self._count_training(logits, labels)
         weights = self.weights[rows] if isinstance(self.solver, LowerOnly) else self._weights_of_x(rows, labels)
         loss = (weights * functional.cross_entropy(logits, labels, reduction="none")).mean()
-        squares = [parameter.square().sum() for parameter in self.model.parameters() if parameter.requires_grad]
-        return loss + self.weight_decay / 2 * torch.stack(squares).sum() if self.weight_decay else loss
+        trained = (parameter for parameter in self.model.parameters() if parameter.requires_grad)
+        return loss + self.weight_decay / 2 * sum_of_squares(trained) if self.weight_decay else loss
 
     def configure_callbacks(self) -> list[Callback]:
+        if any(isinstance(callback, WeightAveraging) for callback in self.trainer.callbacks):  # type: ignore[attr-defined]
+            raise SetupError(
+                "WeightAveraging cannot run with SampleReweighting: it copies the module before the data have sized "
+                "it, and its checkpoints would lose the findings. Train your classifier with `weights` instead."
+            )
         return [] if isinstance(self.solver, LowerOnly) else [FindingsCallback()]
 
     def on_train_start(self) -> None:

@@ -1,7 +1,7 @@
 """A classifier's answers outside the Trainer's loops."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.kernels import HALF
 
 
 @contextmanager
@@ -25,7 +26,10 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 
 def logits_of(module: nn.Module, batch: Any) -> Tensor:
-    logits: Tensor = module(move_data_to_device(batch[0], max(module.parameters(), key=Tensor.numel).device))
+    device = max(module.parameters(), key=Tensor.numel).device
+    half = next((parameter.dtype for parameter in module.parameters() if parameter.dtype in HALF), None)
+    with torch.autocast(device.type, half, cache_enabled=False) if half else nullcontext():
+        logits: Tensor = module(move_data_to_device(batch[0], device))
     return logits
 
 

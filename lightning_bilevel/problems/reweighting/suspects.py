@@ -1,14 +1,13 @@
 """The most suspect samples, as a table and as a picture."""
 
-import os
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lightning_bilevel import files
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.data.streams import fetch
@@ -16,16 +15,16 @@ from lightning_bilevel.data.streams import fetch
 _ROWS, _COLUMNS = 4, 8
 
 
-def free_stem(folder: Path, *suffixes: str) -> Path:
+def free_paths(folder: files.Location, *suffixes: str) -> list[Any]:
     """An earlier file, which may hold a user's notes, stays."""
-    stems = (folder / f"suspects{f'-v{number}' if number else ''}" for number in count())
-    return next(stem for stem in stems if not any(os.path.lexists(stem.with_suffix(end)) for end in suffixes))
+    stems = (f"suspects{f'-v{number}' if number else ''}" for number in count())
+    choices = ([files.located(folder, stem + suffix) for suffix in suffixes] for stem in stems)
+    return next(paths for paths in choices if not any(map(files.exists, paths)))
 
 
-def write_suspects(module: Any, data: NoisyLabelDataModule, folder: str) -> Path:
+def write_suspects(module: Any, data: NoisyLabelDataModule, folder: str) -> Any:
     """Every training sample, the most suspect first."""
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    path = free_stem(Path(folder), ".csv").with_suffix(".csv")
+    (path,) = free_paths(folder, ".csv")
     order = module.weights.argsort(stable=True)
     columns = (order, module.given_labels[order], module.weights[order], module.suggested_labels[order])
     rows = (
@@ -37,7 +36,7 @@ def write_suspects(module: Any, data: NoisyLabelDataModule, folder: str) -> Path
         )
         for row, label, weight, other in zip(*(column.tolist() for column in columns), strict=True)
     )
-    with path.open("x", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+    with files.opened(path, "x") as stream:
         write_csv(stream, ("path", "label", "weight", "suggested_label"), rows)
     return path
 

@@ -95,16 +95,17 @@ class NoiseTest:
         """Call at the start of each step."""
         if self.point:
             now = _figures(oracle, Pair(*self.point), with_upper)
-            self.in_lower = differs(self.figures[:2], now[:2], oracle.y)
-            self.in_either, self.point = self.in_either or differs(self.figures, now, oracle.y), []
+            dtype = oracle.precision.autocast or oracle.y.dtype
+            self.in_lower = differs(self.figures[:2], now[:2], dtype)
+            self.in_either, self.point = self.in_either or differs(self.figures, now, dtype), []
         elif not self.in_lower and oracle.clock >= self.next_test:
             self.figures = _figures(oracle, oracle.origin, with_upper)
             self.point, self.next_test = list(oracle.origin), _RETEST * (oracle.clock + 1)
 
 
-def differs(before: list[float], now: list[float], like: Tensor) -> bool:
+def differs(before: list[float], now: list[float], dtype: torch.dtype) -> bool:
     """Whether figures differ by more than the rounding of a sum taken in another order."""
-    tolerance = 1e-9 if like.dtype == torch.float64 else 1e-4
+    tolerance = 1e-9 if dtype == torch.float64 else max(1e-4, torch.finfo(dtype).eps / 2)
     return any(abs(a - b) > tolerance * max(abs(a), abs(b)) for a, b in zip(before, now, strict=True))
 
 

@@ -23,7 +23,7 @@ from lightning_bilevel.solvers.adaptive.single_loop import SingleLoop
 from lightning_bilevel.solvers.adaptive.switching import FeasibilityTest
 from lightning_bilevel.solvers.adaptive.upper import Evidence, Move
 from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
-from lightning_bilevel.solvers.base import FRG, TMG, Diverged, PhasedState, Solver
+from lightning_bilevel.solvers.base import FRG, TMG, Diverged, PhasedState, Solver, SolverState
 from lightning_bilevel.solvers.torch_optimizer import (
     LRSchedulerCallable,
     OptimizerCallable,
@@ -121,6 +121,12 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             lower_optimizer=None if lower is None else TorchOptimizer(problem, "lower", lower, self.lower_scheduler),
             upper_optimizer=None if upper is None else TorchOptimizer(problem, "upper", upper, self.upper_scheduler),
         )
+
+    def restart(self, problem: Problem, old: SolverState, clock: int) -> AdaptiveState:
+        state = super().restart(problem, old, clock)
+        state.watchdog.saw_start = not old.steps
+        state.feasibility.opens_at += old.steps
+        return state
 
     def step(self, oracle: Oracle, state: AdaptiveState) -> Pair:
         if not state.watchdog.start:
