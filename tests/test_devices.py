@@ -1,4 +1,4 @@
-"""What goes wrong on a GPU. Each test emulates it on the CPU, and those with `device` also run on a GPU if there is one."""
+"""What goes wrong on a GPU. Each test emulates it on the CPU, and those with `device` also run on a GPU."""
 
 import os
 from contextlib import contextmanager
@@ -13,8 +13,8 @@ from lightning.pytorch.utilities.memory import is_oom_error
 from torch import nn
 from torch.backends import cudnn
 from torch.nn import functional
-from torch.utils.data import DataLoader, TensorDataset
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_bilevel import (
     TPHSD,

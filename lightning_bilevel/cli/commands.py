@@ -114,7 +114,7 @@ class BilevelTrainer(Trainer):
         Args:
             solvers: Such as '[TPHSD, BOME]'. The default is every bilevel solver, and among them the model's own.
             seeds: How many, or which.
-            search: Choose the step sizes first: by the lowest upper loss (paper), also counting feasibility, or by a refit.
+            search: Choose the step sizes first: by the upper loss (paper), with feasibility (feasible), or by refit.
             search_trials: The number of settings that each solver may try.
             search_steps: The length of a trial.
             search_grid: The values that each step size may take.

@@ -55,4 +55,5 @@ def refit(
     }
     with quiet_trainer(), lent(data):
         Trainer(max_steps=steps, **options).fit(twin, data)
-    return twin.to(device)
+    refitted: Module = twin.to(device)
+    return refitted

@@ -1,4 +1,4 @@
-"""Runs every solver with y sharded over two processes. `test_shards.py` starts this, and reads what each rank leaves."""
+"""Runs every solver on two shards. `test_shards.py` starts this, and reads what each rank leaves."""
 
 import os
 from functools import partial

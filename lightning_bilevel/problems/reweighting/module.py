@@ -38,7 +38,7 @@ class SampleReweighting(SupervisedProblem):
     Attributes:
         weights: For each training sample, the probability that its label is right.
         suggested_labels: The likeliest other class for a suspect, and the given label for the rest.
-        threshold: A suspect's weight is under this. It gives the best expected F1.
+        threshold: A suspect's weight is under this. It aims at the best F1.
         accuracies: "no_cleaning", "trusted_only" and "reweighted", on the samples that were held back.
         csv_path: Where the CSV was written: a `Path`, or a URL.
     """

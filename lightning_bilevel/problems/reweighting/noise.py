@@ -18,6 +18,9 @@ _OVERCONFIDENCE = 1 / 8
 """On clean data a classifier is confidently wrong about this share as often as it expects to be wrong at all."""
 _LEAST_DISCOUNT = 0.05
 """Keeps the ranking, and the most glaring errors, where overconfidence could explain everything."""
+_OF_BEST_F1 = 1 / 3
+"""A label is a suspect from this share of the best expected F1. Exact probabilities would call for ½, but people err
+on the samples that a classifier also finds plausible, so theirs run low."""
 _LEAST_PROBABILITY = 0.2
 """No label is a suspect at a lower probability, however few others there are."""
 _IMPOSSIBLE = -30.0
@@ -97,7 +100,7 @@ def judge(logits: Tensor, labels: Tensor, noise: Noise) -> Verdicts:
     log_odds = others.logsumexp(1) - joint.gather(1, labels[:, None])[:, 0]
     log_odds += overconfidence_discount(log_odds.sigmoid(), belief) + rarity_discount(belief)[labels]
     weights = (-log_odds).sigmoid().float()
-    threshold = 1 - max(best_f1(1 - weights) / 2, _LEAST_PROBABILITY)
+    threshold = 1 - max(_OF_BEST_F1 * best_f1(1 - weights), _LEAST_PROBABILITY)
     return Verdicts(weights, torch.where(weights < threshold, others.argmax(1), labels), threshold)
 
 
