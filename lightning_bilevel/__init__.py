@@ -27,11 +27,13 @@ from lightning_bilevel.problems import (
     SineProblem,
     SourceMixture,
 )
+from lightning_bilevel.proximal import L1, GroupL1, Proximal, Simplex
 from lightning_bilevel.solvers import BOME, F2SA, MEHA, SOBA, TPHSD, AdaptiveTPHSD, LowerOnly, Solver
 
 __all__ = [
     "BOME",
     "F2SA",
+    "L1",
     "MEHA",
     "SOBA",
     "TPHSD",
@@ -45,14 +47,17 @@ __all__ = [
     "Comparison",
     "DivergenceError",
     "FlatBottomProblem",
+    "GroupL1",
     "ImageFolderDataModule",
     "LearnedWeightDecay",
     "LowerOnly",
     "NoisyLabelDataModule",
+    "Proximal",
     "QuarticProblem",
     "ReportCallback",
     "SampleReweighting",
     "SetupError",
+    "Simplex",
     "SineProblem",
     "Solver",
     "SourceMixture",

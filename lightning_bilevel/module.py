@@ -21,6 +21,7 @@ from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.proximal import Proximal
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
 from lightning_bilevel.training import sharded_checkpoints
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format
@@ -83,6 +84,20 @@ class BilevelLightningModule(LightningModule):
         upper = {id(parameter) for parameter in listed(self.upper_parameters(), "upper_parameters")}
         return {name: parameter.detach() for name, parameter in self.named_parameters() if id(parameter) in upper}
 
+    def parameter_bounds(self) -> Iterable[tuple[Tensor, Tensor | float, Tensor | float]]:
+        """`(parameter, low, high)` for either level. A bound is a number, a tensor that broadcasts, or infinite.
+
+        The losses are never evaluated outside them. A start outside is moved in, with a warning.
+        """
+        return ()
+
+    def proximal_terms(self) -> Iterable[Proximal]:
+        """The nonsmooth part of the lower loss, such as `L1(self.w, self.x.exp())`, and any `Simplex`.
+
+        Leave these terms out of `lower_loss`. Like a loss, this is called at each x, so build them here.
+        """
+        return ()
+
     def upper_loss(self, batch: Any) -> Tensor:
         """The upper loss f, a scalar. It may have kinks."""
         raise self._missing("upper_loss(self, batch)", "a scalar tensor")
@@ -138,7 +153,7 @@ class BilevelLightningModule(LightningModule):
     def configure_optimizers(self) -> SolverOptimizer:
         """Start the solver. To choose torch optimisers, pass them to the solver instead of overriding this."""
         trainer = self.trainer
-        self._history.before_training(self)
+        self._history.receive(self)
         self._history.fitted = Venue.of_fit(trainer)
         # Drawn on every rank, so that their generators stay in step; rank 0's is used.
         seed = trainer.strategy.broadcast(int(torch.randint(2**31, ())))
@@ -151,6 +166,7 @@ class BilevelLightningModule(LightningModule):
             held=self._run.problem.x.parameters if self._run and trainer.global_step else (),
         )
         earlier, self._run = self._run, Run(problem, self.solver, self.micro_batches)
+        self._history.before_training(self)
         if earlier is not None and earlier.solver is self.solver and trainer.global_step > 0:
             self._run.load_state_dict(earlier.state_dict())  # The same Trainer goes on.
         return (ShardedOptimizer if self._history.fitted.mesh else SolverOptimizer)(self._run)

@@ -83,7 +83,9 @@ class ReportCallback(Callback):
             self.certificate, findings = None, [str(error)]
         opening = [str(self._course), *journey(self._first_values, _values(pl_module))]
         warning = self._warning(run)
-        self.text = "\n".join([*opening, *warning, _phases(run), *findings, *run.acting.advice(run.state)])
+        self.text = "\n".join(
+            [*opening, *warning, _phases(run), *findings, *run.acting.advice(run.state), *_sparsity(run)]
+        )
         if trainer.is_global_zero:
             log.info(self.text)
         return bool(warning) and self._course.worse_than_start
@@ -131,6 +133,16 @@ class ReportCallback(Callback):
         elif whole and not found.feasible:
             lines.append("Run more steps, and check that the lower loss has a minimum.")
         return lines
+
+
+def _sparsity(run: Run) -> list[str]:
+    problem = run.problem
+    names = sorted(problem.surveys["lower"].sparse & set(map(problem.region.name, problem.y.parameters)))
+    return [
+        f"`lower_loss` takes the absolute values or norms of {name}, so y cannot reach exact zeros and x gets a poor "
+        "hypergradient. Declare that penalty in `proximal_terms`, as `L1` or `GroupL1`."
+        for name in names[:1]
+    ]
 
 
 def _is_whole(run: Run) -> bool:

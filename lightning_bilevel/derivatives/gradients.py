@@ -5,12 +5,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.passes import Gradients, Passes
+from lightning_bilevel.derivatives.prox_step import refresh_prox_step
 
 
 class UpperGradient(NamedTuple):
@@ -32,6 +34,14 @@ class Preparation:
     """Whether the graph outlives a product."""
 
 
+class Smooth(NamedTuple):
+    """Where bounds or proximal terms act on y, v is the sum of these two vectors."""
+
+    gradient: Tensor
+    subgradient: Tensor
+    step: float
+
+
 @dataclass
 class LowerGradient:
     """The lower loss g and its gradient at one point. `Oracle.product` differentiates it again."""
@@ -44,6 +54,7 @@ class LowerGradient:
     """‖v‖ before clipping."""
     _x: Tensor | None = field(repr=False)
     preparation: Preparation = field(repr=False)
+    smooth: Smooth | None = field(default=None, repr=False)
 
     @property
     def x(self) -> Tensor:
@@ -92,6 +103,10 @@ class Differentiator:
         return UpperGradient(value, self._clipped(x, norm), self._clipped(y, norm))
 
     def lower(self, point: Pair, wrt_x: bool, products: bool, exact: bool) -> LowerGradient:
+        region, smooth, step = self.problem.region, None, 0.0
+        if region.acts_on("lower"):
+            point = point if self.passes.is_origin(point) else Pair(point.x, region.clamp("lower", point.y))
+            step = refresh_prox_step(self.problem, self.like, self._plain_gradient, self.passes.clock)
         differencing = products and not exact
         keep_graph = exact and len(self.passes.parts["lower"]) == 1
         kept: list[Gradients] | None = [] if keep_graph else None
@@ -100,6 +115,12 @@ class Differentiator:
         v = raw[-1]
         if self.problem.tilt is not None:
             value, v = value + self.problem.tilt @ point.y, v + self.problem.tilt
+        if step:
+            self.checks.add("the gradient of `lower_loss`", v)  # A bound could hide it.
+            with torch.no_grad():
+                image = region.prox("lower", u := point.y.sub(v, alpha=step), step)
+                smooth, value = Smooth(v, (u - image) / step, step), value + region.value(point.y)
+            v = torch.where(image == point.y, 0.0, v + smooth.subgradient)
         norm = vector_norm(v)
         self._note("lower", point, value, norm)
         x = None
@@ -107,10 +128,19 @@ class Differentiator:
             self.checks.add("the gradient of `lower_loss`", raw[0])
             x = self._clipped(raw[0], norm)
         preparation = Preparation(exact, raw if differencing else None)
-        lower = LowerGradient(point, value, self._clipped(v, norm), norm, x, preparation)
+        lower = LowerGradient(point, value, self._clipped(v, norm), norm, x, preparation, smooth)
         if kept:
             self.graph = Graph(lower, kept[0], with_x)
         return lower
+
+    def hold_x(self, x: Tensor) -> None:
+        """Put x into the module, for its proximal terms to read."""
+        if self.passes.put("upper", x):
+            self.graph = None
+
+    def _plain_gradient(self, y: Tensor) -> Tensor:
+        """At a view of y, so that no pass here counts as the step's first."""
+        return self.gradient("lower", Pair(self.passes.origin.x, y.view(-1)), False, autocast=False)[-1]
 
     def gradient(
         self, level: Level, point: Pair, wrt_x: bool, *, autocast: bool = True, keep: list[Gradients] | None = None

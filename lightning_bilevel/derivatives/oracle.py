@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_bilevel.derivatives import randomness, sharding
 from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.geometry import Geometry
 from lightning_bilevel.derivatives.gradients import Differentiator, LowerGradient, UpperGradient
 from lightning_bilevel.derivatives.memory import explained_memory
 from lightning_bilevel.derivatives.passes import Passes, Precision
@@ -62,6 +63,11 @@ class Oracle:
         self._engine = Differentiator(self._passes)
         self._healthy = True
 
+    @property
+    def geometry(self) -> Geometry:
+        """The bounds and proximal terms. It is made at each use, since a cycle would keep the step's vectors alive."""
+        return Geometry(self._engine, self._second)
+
     def upper(self, at: Pair | None = None) -> UpperGradient:
         """The upper loss and its subgradient, at the start of the step unless `at` is given."""
         return self._engine.upper(at or self.origin)
@@ -93,11 +99,11 @@ class Oracle:
 
     def product(self, lower: LowerGradient, w: Tensor) -> Pair:
         """Jw = (∇²_xy g · w, Hw), at the point of `lower`."""
-        return Pair(*self._second(lower, None, w))
+        return self.geometry.product(lower, w)
 
     def transposed_product(self, lower: LowerGradient, s: Pair) -> Tensor:
         """Jᵀs, the change of v along s, at the point of `lower`."""
-        return self._second(lower, s.x, s.y)[-1]
+        return self.geometry.transposed_product(lower, s)
 
     def read(self, *scalars: Tensor) -> list[float]:
         """Bring scalars to the host, in one synchronisation. Branch on nothing else.

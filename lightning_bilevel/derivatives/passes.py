@@ -46,14 +46,26 @@ class Passes:
         """Whether the passes are for a check of a finite difference against double backward."""
         self._seed = derive_seed(problem.seed, problem.ranks.rank, clock)
         self._held: list[Tensor | None] = list(self.origin)
+        self.clock = clock
+        if problem.region.hulls:  # A hook may have moved the parameters outside.
+            self.origin = Pair(
+                problem.region.clamp("upper", self.origin.x), problem.region.clamp("lower", self.origin.y)
+            )
 
     def place(self, point: Pair) -> None:
         """Write whichever half of `point` the parameters do not hold already."""
-        for index, block in enumerate((self.problem.x, self.problem.y)):
-            if self._held[index] is not point[index]:
-                self._held[index] = None  # An interrupted write must be written over.
-                block.write(point[index])
-                self._held[index] = point[index]
+        self.put("upper", point.x)
+        self.put("lower", point.y)
+
+    def put(self, level: Level, vector: Tensor) -> bool:
+        """Whether it had to write. What it writes is within the bounds, whatever a solver asks for."""
+        index = level == "lower"
+        if self._held[index] is vector:
+            return False
+        self._held[index] = None  # An interrupted write must be written over.
+        (self.problem.y if index else self.problem.x).write(self.problem.region.clamp(level, vector))
+        self._held[index] = vector
+        return True
 
     def forget(self, level: Level) -> None:
         """Note that something else is about to write to one level's parameters."""

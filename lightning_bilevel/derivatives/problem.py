@@ -14,6 +14,7 @@ from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.parameters import collect_blocks
 from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.ranks import Ranks
+from lightning_bilevel.derivatives.region import Region
 from lightning_bilevel.derivatives.survey import Survey, norm_buffers, recurrent_layers, survey_loss
 from lightning_bilevel.errors import SetupError
 
@@ -56,6 +57,9 @@ class Problem:
         self.module = module
         self.flag = PassFlag.of(module)
         self.x, self.y = collect_blocks(module, held)
+        self.region = Region(module, self.x, self.y)
+        self.prox_step: tuple[float, int] | None = None
+        """Its value, and the step at which it is measured again."""
         self.everything: list[Tensor] = list(module.parameters())
         self.sharded_layers = sharding.sharded_layers(module)
         self.recurrent_layers = recurrent_layers(module)
@@ -90,6 +94,7 @@ class Problem:
         """Call when the module has moved to another device."""
         self.x.follow()
         self.y.follow()
+        self.region.follow()
         others = [source for source in self.generators if source in randomness.OTHERS.values()]
         self.generators = randomness.torch_sources(self.y.device) + others
         self.tilt = None if self.tilt is None else self.tilt.to(self.y.device)
@@ -113,7 +118,7 @@ class Problem:
             surveys[level] = Survey.union(self.ranks.gather(look))
         both = Survey.union(surveys.values())
         learns_x = "upper" in parts and self.x.parameters[0].requires_grad
-        self._check_use(surveys["lower"].parameters, both.parameters if learns_x else None)
+        self._check_use(surveys["lower"].parameters, both.parameters | self._in_terms() if learns_x else None)
         upper_only = both.buffers - surveys["lower"].buffers
         self.buffer_owners = {
             name: "upper" if name in upper_only else "lower"
@@ -121,6 +126,15 @@ class Problem:
         }
         self.generators += [randomness.OTHERS[name] for name in sorted(both.generators)]
         self.surveys = surveys
+
+    def _in_terms(self) -> set[str]:
+        """The parameters that the proximal terms depend on."""
+        if "lower" not in self.region.mapped:
+            return set()
+        with torch.enable_grad():
+            image = self.region.prox("lower", self.y.read().requires_grad_(), 1.0)
+            used = torch.autograd.grad(image.sum(), self.x.parameters, allow_unused=True)
+        return {self.region.name(p) for p, found in zip(self.x.parameters, used, strict=True) if found is not None}
 
     def _check_use(self, in_lower: set[str], in_either: set[str] | None) -> None:
         names = {id(parameter): name for name, parameter in self.module.named_parameters()}

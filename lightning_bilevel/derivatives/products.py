@@ -14,6 +14,7 @@ from torch.linalg import vector_norm
 from lightning_bilevel.derivatives.blocks import Pair
 from lightning_bilevel.derivatives.gradients import Differentiator, Graph, LowerGradient
 from lightning_bilevel.derivatives.passes import Gradients
+from lightning_bilevel.derivatives.region import Region
 
 
 def difference(
@@ -32,8 +33,32 @@ def difference(
         step = partial(torch.addcmul, tensor2=t.nan_to_num(posinf=0.0))
     # t is infinite for a zero s, whose product is then exactly zero.
     shifted = Pair(x if s_x is None else step(x, s_x), step(y, s_y))
+    base = prepared.base
+    if engine.problem.region.hulls:
+        shifted, behind, share = _within_bounds(engine.problem.region, lower.point, shifted)
+        t *= share
+        base = base if behind is None else engine.gradient("lower", behind, True, autocast=False)[1:]
     _, *ahead = engine.gradient("lower", shifted, s_x is None, autocast=False)
-    return [(a - b).div_(t) for a, b in zip(ahead, prepared.base[-len(ahead) :], strict=True)]
+    return [(a - b).div_(t) for a, b in zip(ahead, base[-len(ahead) :], strict=True)]
+
+
+def _within_bounds(region: Region, point: Pair, shifted: Pair) -> tuple[Pair, Pair | None, float]:
+    """Two ends for a share of the same difference. An entry that would leave its box steps back at the other end."""
+    share, moves, blocked = 1.0, [], []
+    for level, start, end in zip(("upper", "lower"), point, shifted, strict=True):
+        moves.append(move := end - start)
+        mask = region.clamp(level, end) != end
+        if mask.any():
+            low, high = region.hulls[level]
+            onward, back = (torch.where(side, high - start, start - low) / move.abs() for side in (move > 0, move < 0))
+            share = min(share, float(onward.maximum(back).where(mask & (low < high), 1.0).min()))
+            mask &= back > onward
+        blocked.append(mask)
+    if share == 1 and not any(mask.any() for mask in blocked):
+        return shifted, None, 1.0
+    parts = list(zip(point, moves, blocked, strict=True))
+    ahead = Pair(*(start + share * move * ~mask for start, move, mask in parts))
+    return ahead, Pair(*(start - share * move * mask for start, move, mask in parts)), share
 
 
 def double_backward(engine: Differentiator, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:

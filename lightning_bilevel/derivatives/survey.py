@@ -27,6 +27,7 @@ _TRAITS = {
     "synchronised": re.compile(r"SyncBatchNorm"),
     "reentrant": re.compile(r"CheckpointFunction"),
 }
+_VIEW = re.compile(r"View|UnsafeView|Reshape|Slice|Select|Cat|TBackward")
 _SUPERVISED = re.compile(r"NllLoss|MseLoss|BinaryCrossEntropy|HuberLoss|SmoothL1Loss|SoftMarginLoss")
 
 
@@ -38,6 +39,8 @@ class Survey:
     """Keys of `_TRAITS`, "custom" for a hand-written backward pass, "recurrent" for such a layer, "random" for a loss
     that draws from torch's generators, and "half" for one that runs only under autocast."""
     parameters: set[str] = field(default_factory=set)
+    sparse: set[str] = field(default_factory=set)
+    """The parameters whose absolute values it takes."""
     buffers: set[str] = field(default_factory=set)
     """The buffers that a pass changes."""
     samples: set[int] = field(default_factory=set)
@@ -106,6 +109,8 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
         survey.traits.update(trait for trait, pattern in _TRAITS.items() if pattern.match(kind))
         if _SUPERVISED.match(kind):
             survey.samples.update(len(target) for target in internals.saved(node, "target") or [] if target.ndim)
+        if _is_sparsifying(node):
+            survey.sparse.update(names[id(leaf)] for leaf in _viewed_leaves(node) if id(leaf) in names)
         if internals.is_custom(node):
             survey.traits.add("custom")
     for layer in recurrent_layers(module):  # cuDNN keeps a generator of its own for their dropout.
@@ -115,6 +120,17 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
         leaves = list(module.parameters())
     survey.parameters = {names[id(leaf)] for leaf in leaves if id(leaf) in names}
     return survey
+
+
+def _is_sparsifying(node: Any) -> bool:
+    """An absolute value, an L1 norm, or the norms of groups."""
+    order, axes = internals.saved(node, "ord", "dim") or (2, None)
+    return bool(_TRAITS["abs"].match(kind := type(node).__name__) and (kind.startswith("Abs") or order == 1 or axes))
+
+
+def _viewed_leaves(node: Any) -> Iterator[Tensor]:
+    for parent in (parent for parent, _ in node.next_functions if parent is not None):
+        yield from _viewed_leaves(parent) if _VIEW.match(type(parent).__name__) else internals.leaves([parent]) or ()
 
 
 def recurrent_layers(module: nn.Module) -> list[nn.RNNBase]:

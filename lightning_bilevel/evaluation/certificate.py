@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch.utilities import move_data_to_device
@@ -20,9 +20,12 @@ from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.derivatives.sharding import sharded_layers
 from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.evaluation.constrained import ConstrainedNeighbourhood, projected_slope
 from lightning_bilevel.evaluation.neighbourhood import Neighbourhood
 from lightning_bilevel.evaluation.stationarity import Constraint
 from lightning_bilevel.numerics.lanczos import lanczos
+from lightning_bilevel.numerics.power import unit
+from lightning_bilevel.solvers.adaptive.follower import curvature, way_down
 from lightning_bilevel.training.history import venue_of
 
 _SOFTEST = 1e-3
@@ -34,7 +37,7 @@ class Certificate:
     """Three figures for one point, and what they mean. `print` it.
 
     Attributes:
-        feasibility: ‖∇_y g‖.
+        feasibility: ‖∇_y g‖, less what bounds and proximal terms cancel.
         stationarity: The least ‖d + Jλ‖ over λ and over the subgradients d found nearby.
         min_curvature: The least eigenvalue of ∇²_yy g.
         upper_gradient_norm: ‖d‖, which `stationarity` is judged against.
@@ -159,6 +162,8 @@ def certify(
     with torch.inference_mode(False), torch.autocast(venue.device.type, enabled=False), _on(module, venue.device):
         ranks = Ranks.of_all() if sharded_layers(module) else Ranks()
         problem = Problem(module, ranks=ranks, held=listed(module.upper_parameters(), "upper_parameters"))
+        for parameter, _ in problem.region.strays():
+            raise SetupError(f"This point cannot be certified: {problem.region.name(parameter)} is outside its bounds.")
         with suppress(SetupError):  # A checkpoint may not have brought the solver back.
             problem.accepts_differences = module.solver.hessian_product == "finite_difference"
         upper_parts = _parts(upper, "upper", problem, max_batches)
@@ -191,38 +196,72 @@ def examine(
 ) -> Certificate:
     """The certificate of the oracle's point, with `multiplier` as the first guess of λ."""
     with _finite(), oracle.session(observe=False):
-        d = oracle.upper()
         constraint = Constraint(oracle)
         start = oracle.normal(oracle.y, "certificate")
         # A tighter residual than rounding allows would never be reached.
         precision = 1e-7 if start.dtype == torch.float64 else 1e-4
-        spectrum = lanczos(lambda w: constraint.product(w).y, start, iterations, precision)
-        gradient = torch.cat([d.x, d.y])
-        feasibility, size = oracle.read(constraint.lower.feasibility, gradient.norm())
+        least = None
+        if oracle.problem.region:
+            spectrum, least = curvature(oracle, constraint.lower, iterations, precision)
+        else:
+            spectrum = lanczos(lambda w: constraint.product(w).y, start, iterations, precision)
+        (feasibility,) = oracle.read(constraint.lower.feasibility)
         jacobian = max(spectrum.norm, constraint.norm(start, min(iterations // 4, 5)))
         feasible = feasibility <= thresholds.feasibility_tolerance * _slope_within_reach(constraint, jacobian)
-        enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
-        residual, converged = constraint.stationarity(gradient, multiplier, iterations, thresholds.kink_radius, enough)
-        (stationarity,) = oracle.read(residual.norm())
-        stationary, plateau = stationarity <= enough, False
-        if feasible and stationary:
-            around = Neighbourhood(oracle, iterations, thresholds.stationarity_tolerance)
-            plateau = around.is_plateau()
-            if not plateau and stationarity > thresholds.negligible and around.falls_along(residual):
-                stationary, converged = False, True
+        lower_minimum = spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm
+        if least is None:
+            upper = _judge_free(constraint, feasible, iterations, thresholds, multiplier)
+        else:
+            upper = _judge_constrained(constraint, feasible, iterations, thresholds)
+            lower_minimum = lower_minimum and not (feasible and way_down(oracle, constraint.lower, least))
     return Certificate(
         feasibility=feasibility,
-        stationarity=stationarity,
         min_curvature=spectrum.least,
-        upper_gradient_norm=size,
         feasible=feasible,
-        stationary=stationary,
-        lower_minimum=spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm,
-        stationarity_converged=converged,
+        lower_minimum=lower_minimum,
         curvature_converged=spectrum.converged and math.isfinite(spectrum.least),
         data=data,
-        plateau=plateau,
+        **upper._asdict(),
     )
+
+
+class _Upper(NamedTuple):
+    stationarity: float
+    upper_gradient_norm: float
+    stationary: bool
+    stationarity_converged: bool
+    plateau: bool = False
+
+
+def _judge_free(
+    constraint: Constraint, feasible: bool, iterations: int, thresholds: Thresholds, multiplier: Tensor | None
+) -> _Upper:
+    oracle = constraint.oracle
+    gradient = torch.cat(oracle.upper()[1:])
+    (size,) = oracle.read(gradient.norm())
+    enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
+    residual, converged = constraint.stationarity(gradient, multiplier, iterations, thresholds.kink_radius, enough)
+    (stationarity,) = oracle.read(residual.norm())
+    if not (feasible and stationarity <= enough):
+        return _Upper(stationarity, size, stationarity <= enough, converged)
+    around = Neighbourhood(oracle, iterations, thresholds.stationarity_tolerance)
+    plateau = around.is_plateau()
+    falls = not plateau and stationarity > thresholds.negligible and around.falls_along(residual)
+    return _Upper(stationarity, size, not falls, converged or falls, plateau)
+
+
+def _judge_constrained(constraint: Constraint, feasible: bool, iterations: int, thresholds: Thresholds) -> _Upper:
+    oracle = constraint.oracle
+    slope, size, converged = projected_slope(oracle, constraint.lower, iterations)
+    enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
+    if not feasible:
+        return _Upper(float(slope.norm()), size, converged and float(slope.norm()) <= enough, converged)
+    around = ConstrainedNeighbourhood(oracle, iterations, thresholds.stationarity_tolerance)
+    stationarity = float(around.beyond_kinks(slope, thresholds.kink_radius, enough).norm())
+    if not (converged and stationarity <= enough):
+        return _Upper(stationarity, size, False, converged)
+    plateau = around.is_plateau()
+    return _Upper(stationarity, size, plateau or not around.falls(slope, thresholds.negligible), converged, plateau)
 
 
 def _slope_within_reach(constraint: Constraint, jacobian: float) -> float:
@@ -230,7 +269,7 @@ def _slope_within_reach(constraint: Constraint, jacobian: float) -> float:
 
     Only H may count y's size in the point's favour. A slope that is small because y has run far away counts against it.
     """
-    y, along = constraint.oracle.y, (constraint.lower.y / constraint.lower.y.norm()).nan_to_num()
+    y, along = constraint.oracle.y, unit(constraint.lower.y)
     image = constraint.product(along)
     stiffness, curvature, size, acted_on = constraint.oracle.read(
         image.norm(), image.y.norm(), y.norm(), (along * y).norm()

@@ -24,7 +24,7 @@ class Neighbourhood:
 
     def __init__(self, oracle: Oracle, iterations: int, tolerance: float) -> None:
         self.oracle, self.iterations, self.tolerance = oracle, iterations, tolerance
-        self.v = oracle.lower().y
+        self.v, self.movable = oracle.lower().y, oracle.x
         self.loss, self.size = oracle.read(oracle.upper_value(), oracle.x.abs().max())
         self.rounding = _ROUNDINGS * torch.finfo(self.v.dtype).eps * abs(self.loss)
 
@@ -41,7 +41,7 @@ class Neighbourhood:
         """Whether f hardly depends on x here and does not rise on both sides, although x matters somewhere."""
         if self.size == 0:
             return False
-        x, still = self.oracle.x, torch.zeros_like(self.v)
+        x, still = self.movable, torch.zeros_like(self.v)
         near = [self._change(side * max(_LONG, 1 / self.size) * x, still) for side in (-1, 1)]
         flat = _FLAT * self.tolerance * abs(self.loss)
         if not all(abs(change) <= flat for change in near) or min(near) > self.rounding:

@@ -65,6 +65,8 @@ class Solver(ABC, Generic[State]):
     """The arguments that a user should lower when a run diverges."""
     levels: tuple[Level, ...] = ("upper", "lower")
     """The losses that a step evaluates."""
+    honours_constraints = False
+    """Whether it solves a problem that has bounds or proximal terms. Otherwise such a problem is refused."""
 
     @abstractmethod
     def start(self, problem: Problem) -> State:

@@ -37,6 +37,8 @@ class LowerOnly(Solver[LowerOnlyState]):
         >>> solver = LowerOnly(optimizer=partial(torch.optim.SGD, lr=0.05, momentum=0.9))
     """
 
+    honours_constraints = True
+
     def __init__(
         self,
         optimizer: OptimizerCallable | None = None,
@@ -58,7 +60,8 @@ class LowerOnly(Solver[LowerOnlyState]):
         if state.optimizer is not None:
             lower = oracle.lower()
             state.step_size = state.optimizer.rate
-            return Pair(oracle.x, state.optimizer.step(oracle, lower.y, *oracle.read(lower.value)))
+            y = state.optimizer.step(oracle, lower.y, *oracle.read(lower.value))
+            return Pair(oracle.x, oracle.geometry.settle(lower, y, state.step_size))
         descent = state.descent
         try:
             state.noise.update(oracle, with_upper=False)

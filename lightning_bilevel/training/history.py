@@ -38,11 +38,14 @@ class History:
         history: History = vars(module).setdefault("_history", History())
         return history
 
-    def before_training(self, module: Any) -> None:
-        """Call before a fit, and before trained weights are loaded. Only the first call counts."""
+    def receive(self, module: Any) -> None:
+        """Call once `configure_model` has run."""
         if self._awaited is not None:
             _assign(module, self._awaited)
             self._awaited = None
+
+    def before_training(self, module: Any) -> None:
+        """Call before a fit, and before trained weights are loaded. Only the first call counts."""
         if not self._trained:
             self._start, self._trained = _copy(module, _lower_names(module)), True
 

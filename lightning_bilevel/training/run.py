@@ -33,6 +33,12 @@ class Run:
     """
 
     def __init__(self, problem: Problem, solver: Solver[Any], micro_batches: int = 1) -> None:
+        if problem.region and not solver.honours_constraints:
+            raise SetupError(
+                f"{type(solver).__name__} cannot honour `parameter_bounds` or `proximal_terms`, which this module has. "
+                "Use the default solver, AdaptiveTPHSD, or LowerOnly."
+            )
+        problem.region.move_inside()
         self.problem = problem
         self.solver = self.acting = solver
         self.state = solver.start(problem)
@@ -123,6 +129,7 @@ class Run:
             "hessian_product": self.problem.hessian_product,
             "product_choice": None if choice is None else dict(vars(choice)),
             "figures": dict(self.figures),
+            "prox_step": self.problem.prox_step,
             "trainable": self._trainable() if self.rearranged else None,
         }
 
@@ -147,7 +154,7 @@ class Run:
         like = torch.empty(0, dtype=self.problem.y.dtype, device=self.problem.y.device)
         storage.load_state(self.state, migrate(saved["solver_state"], saved["format_version"]), like)
         self.problem.seed = saved["seed"]
-        self.figures = dict(saved["figures"])
+        self.figures, self.problem.prox_step = dict(saved["figures"]), saved.get("prox_step")
         if saved["product_choice"] and saved["hessian_product"] == self.problem.hessian_product:
             self.problem.choice = ProductChoice(**saved["product_choice"])
 

@@ -13,6 +13,7 @@ from torch.linalg import vector_norm
 from lightning_bilevel.derivatives import Oracle, Pair, Problem, randomness
 from lightning_bilevel.derivatives.batches import count_rows, deal, weigh
 from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.gradients import UpperGradient
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
@@ -106,6 +107,9 @@ class Gauge:
     def hypergradient(self) -> Tensor:
         """d_x + ∇²_xy g · λ, where (H + δ)λ = -d_y."""
         d_x, d_y = self._upper_gradient()
+        if self.problem.region.acts_on("lower"):
+            with self.on_sample() as oracle:
+                _, d_x, d_y = oracle.geometry.restrict(oracle.lower(), UpperGradient(d_x.new_zeros(()), d_x, d_y))
         multiplier = self._multiplier(d_y)
         # An entry of a large x may belong to one sample, so every sample must be seen.
         limit = self._steps if len(d_x) > FEW else max(len(self._sample), int(_PASS_SHARE * self._steps))
@@ -116,7 +120,8 @@ class Gauge:
                 pull.add_(oracle.product(oracle.lower(products=True), multiplier).x, alpha=weight)
                 oracle.read()
             rows += weight
-        return d_x + pull / rows
+        with self.oracle() as oracle:
+            return oracle.geometry.downhill(oracle.x, d_x + pull / rows)
 
     def _upper_gradient(self) -> tuple[Tensor, Tensor]:
         d_x, d_y, rows = self.problem.x.zeros(), self.problem.y.zeros(), 0.0

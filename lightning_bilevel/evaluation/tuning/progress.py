@@ -97,6 +97,11 @@ class Progress:
             visit.trainer.save_checkpoint(Folder(self.folder).candidate(self.best), weights_only=True)
         step, self.gain = search.propose()
         self.next_x = vet(gauge, search.scales, search.centre.x, step, self.beginning)
+        if gauge.problem.region.acts_on("upper"):
+            if self.next_x.equal(search.centre.x) and not search.misses:  # One look inwards checks the slope.
+                self.next_x = vet(gauge, search.scales, search.centre.x, -step, self.beginning)
+            if any(self.next_x.equal(tried.x) for tried in (search.centre, *search.near)):
+                self.gain = 0.0
         return self._save(visit)
 
     def repeat(self, visit: Visit) -> "Progress":

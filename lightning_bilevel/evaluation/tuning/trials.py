@@ -61,13 +61,14 @@ def measure_trial(
 
 
 def vet(gauge: Gauge, scales: Scales, x: Tensor, step: Tensor, beginning: Beginning) -> Tensor:
-    """The x after a step, which is halved until g is finite there.
+    """The x after a step, which is kept within the bounds and halved until g is finite there.
 
     Without a known unit, it is also halved until it pushes y no harder than the data did at the start.
     """
     most = beginning.slope if scales.provisional and beginning.slope else math.inf
     for halvings in range(_HALVINGS):
-        moved = scales.move(x, step / 2**halvings)
+        with gauge.oracle() as oracle:
+            moved = oracle.geometry.project(scales.move(x, step / 2**halvings).to(oracle.x.device)).cpu()
         push = _push(gauge, moved, x)
         if push < math.inf and push <= most:
             break

@@ -76,7 +76,9 @@ class Descent:
         v = lower.y
         stride = v.new_zeros(()) if self.stride is None else self.stride
         slope, uphill, length, *numbers = oracle.read(vector_norm(v), self.momentum.uphill(v), stride, *others)
-        if uphill > 0 and slope > _JUMP * self.recent_slope > 0:
+        # The residual cannot exceed the width of its box, and so would hide a wall.
+        steepness = slope if lower.smooth is None else oracle.read(vector_norm(lower.smooth.gradient))[0]
+        if uphill > 0 and steepness > _JUMP * self.recent_slope > 0:
             self.recent_slope *= _GROWTH  # So that a true rise gets through in the end.
             raise Overshoot
         if self.wants_product:
@@ -89,7 +91,7 @@ class Descent:
         if overshot:
             self.momentum.restart()
         self.slope, self.peak_slope = slope, max(self.peak_slope, slope)
-        self.recent_slope = max(_FADING * self.recent_slope, slope, _FLOOR * self.peak_slope)
+        self.recent_slope = max(_FADING * self.recent_slope, steepness, _FLOOR * self.peak_slope)
         self.trust = min(1.0, self.trust * regime.recovery)
         self.vouch_for(oracle.origin)
         self.count += 1
@@ -114,13 +116,14 @@ class Descent:
         """The next y, down `gradient`, which is v or close to it."""
         if regime.noisy and self.curvature.vector is not None:
             self.range_test.review(oracle, lower, self.curvature.vector, self.stable_rate(regime), self.recent_slope)
-        move = self.momentum.move(gradient, self.rate(oracle, regime), regime.momentum)
+        move = self.momentum.move(gradient, rate := self.rate(oracle, regime), regime.momentum)
         length = vector_norm(move)
         shrink = (self.radius / length).clamp_max(1.0)
         self.stride = length * shrink
         assert self.momentum.velocity is not None
         self.momentum.velocity.mul_(shrink)
-        return torch.addcmul(oracle.y, move, shrink, out=move)
+        y = torch.addcmul(oracle.y, move, shrink, out=move)
+        return y if lower.smooth is None else oracle.geometry.settle(lower, y, rate * oracle.read(shrink)[0])
 
     def follow(self, oracle: Oracle, y: Tensor) -> Tensor:
         """Take the step to `y` that a user's optimiser proposes: whole, unless a recent one went wrong."""
@@ -157,7 +160,8 @@ class Descent:
             return image
 
         power, rounds = self.curvature, 1
-        if power.vector is None:  # Unequal parts cannot cancel.
+        if power.vector is None or (lower.smooth and not oracle.geometry.free(lower, power.vector).any()):
+            # Unequal parts cannot cancel.
             power.vector, rounds = unit(oracle.normal(oracle.y, "probe")) + _RATE * unit(lower.y), WARM_UP
         for _ in range(rounds):
             power.at_least(

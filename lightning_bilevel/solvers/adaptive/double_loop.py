@@ -71,7 +71,7 @@ class DoubleLoop:
         if self.moments is None:
             self.wants_hypergradient = share_done(oracle) < _LAST_ROUND and self._has_caught_up(oracle, level, watchdog)
             return Move(oracle.x)
-        gradient, size = self.moments
+        gradient, size = oracle.geometry.downhill(oracle.x, self.moments[0]), self.moments[1]
         sure = gradient.abs() >= min(_SURE / level.count**0.5, _UNANIMOUS) * size
         if len(levels) >= _LONG_ROUND:
             level = Mean(2 * level.count, (levels[-2] + levels[-1]) / 2, level.latest, 2 * level.squares)

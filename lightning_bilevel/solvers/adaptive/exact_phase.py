@@ -68,6 +68,10 @@ class ExactPhase:
     def active(self) -> bool:
         return bool(self.best)
 
+    @property
+    def multiplier(self) -> Tensor | None:
+        return self.lagrangian.multiplier
+
     def begin(self, oracle: Oracle, multiplier: Tensor, peak_slope: float, hurry: bool) -> None:
         """With `hurry`, FRG has a quick way of its own, and takes over if the Lagrangian crawls."""
         self.hurry = hurry

@@ -111,4 +111,5 @@ def differs(before: list[float], now: list[float], dtype: torch.dtype) -> bool:
 
 def _figures(oracle: Oracle, point: Pair, upper: bool) -> list[float]:
     lower = oracle.lower(point)
-    return oracle.read(lower.value, lower.feasibility, *([oracle.upper_value(point)] if upper else []))
+    slope = lower.feasibility if lower.smooth is None else lower.smooth.gradient.norm()
+    return oracle.read(lower.value, slope, *([oracle.upper_value(point)] if upper else []))

@@ -74,7 +74,7 @@ class SingleLoop:
             watchdog.keep(oracle, replace(watchdog.window))
         if cold.waiting or seen.hypergradient is None:
             return Move(oracle.x)
-        return Move(self._descend(oracle, seen, seen.hypergradient, watchdog.scale))
+        return Move(self._descend(oracle, seen, oracle.geometry.downhill(oracle.x, seen.hypergradient), watchdog.scale))
 
     def retreat(self, move: Tensor) -> None:
         """Learn that a move of x had to be taken back."""

@@ -17,6 +17,7 @@ from lightning_bilevel.solvers.adaptive.divergence import DivergenceTest, Explos
 from lightning_bilevel.solvers.adaptive.double_loop import DoubleLoop
 from lightning_bilevel.solvers.adaptive.exact_phase import ExactPhase, Leave
 from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
+from lightning_bilevel.solvers.adaptive.reduced_phase import ReducedPhase
 from lightning_bilevel.solvers.adaptive.regime import NoiseTest
 from lightning_bilevel.solvers.adaptive.restraint import Restraint
 from lightning_bilevel.solvers.adaptive.single_loop import SingleLoop
@@ -53,7 +54,7 @@ class AdaptiveState(PhasedState):
     watchdog: Watchdog = field(default_factory=Watchdog)
     divergence: DivergenceTest = field(default_factory=DivergenceTest)
     restraint: Restraint = field(default_factory=Restraint)
-    exact: ExactPhase = field(default_factory=ExactPhase)
+    exact: ExactPhase | ReducedPhase = field(default_factory=ExactPhase)
 
 
 class AdaptiveTPHSD(Solver[AdaptiveState]):
@@ -69,6 +70,9 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         TMG, once v is within the tolerance:
               without noise, z takes quasi-Newton steps on an augmented Lagrangian
               with noise, the steps of FRG go on and y also descends e_y
+
+    With bounds or proximal terms every step is a projected or proximal one, and without noise TMG is a reduced
+    gradient method.
 
     TMG goes back to FRG, and `SwitchCallback` halves the tolerance, when feasibility is lost, f stops falling or
     the curvature of g turns negative. Multiplying either loss by a constant changes no step. A run that explodes
@@ -89,6 +93,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         >>> import torch
         >>> solver = AdaptiveTPHSD(lower_optimizer=partial(torch.optim.AdamW, lr=1e-4))
     """
+
+    honours_constraints = True
 
     def __init__(
         self,
@@ -116,6 +122,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         return AdaptiveState(
             phase=FRG,
             tolerance=0.0,
+            exact=ReducedPhase() if problem.region else ExactPhase(),
             upper=DoubleLoop.start(problem.x.zeros()) if few else SingleLoop(ColdStart(allowed=not (lower or upper))),
             multiplier=Multiplier(problem.y.zeros()),
             lower_optimizer=None if lower is None else TorchOptimizer(problem, "lower", lower, self.lower_scheduler),
@@ -163,6 +170,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
 
         v, hypergradient = lower.y, d.x if d and state.upper.wants_hypergradient else None
         if d and pull:
+            d = oracle.geometry.restrict(lower, d)
             v, hypergradient = self._step_multiplier(oracle, state, v, d, pull), d.x + pull.x
         del d, pull  # On a large model each vector that is alive counts.
 
@@ -178,11 +186,15 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         if state.lower_optimizer:
             state.step_size = state.lower_optimizer.rate
             y = descent.follow(oracle, state.lower_optimizer.step(oracle, v, g))
+            y = oracle.geometry.settle(lower, y, state.step_size * descent.trust)
         else:
             y, state.step_size = descent.step(oracle, lower, v, noise.lower), descent.rate(oracle, noise.lower)
         if state.upper_optimizer and isinstance(state.upper, SingleLoop) and hypergradient is not None:
+            hypergradient = oracle.geometry.downhill(oracle.x, hypergradient)
             x = oracle.x.lerp(state.upper_optimizer.step(oracle, hypergradient, f), descent.trust * state.upper.caution)
             move = move if move.jump else Move(x)
+        if move.x is not oracle.x:
+            move = move._replace(x=oracle.geometry.project(move.x))
         return self._land(state, move, y)
 
     def _step_multiplier(self, oracle: Oracle, state: AdaptiveState, v: Tensor, d: UpperGradient, pull: Pair) -> Tensor:
@@ -244,7 +256,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         state.tolerance = state.tolerance or _TOLERANCE * state.descent.peak_slope
         state.feasibility.close(state.steps, len(state.switches) // 2)
         if state.exact.active:
-            state.exact = ExactPhase()
+            state.exact = type(state.exact)()
             state.upper.forget()
 
     def _recover(self, oracle: Oracle, state: AdaptiveState, explosion: Explosion) -> Pair:
@@ -263,7 +275,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         return sound
 
     def multiplier(self, state: AdaptiveState) -> Tensor | None:
-        return state.exact.lagrangian.multiplier if state.exact.active else state.multiplier.value
+        return state.exact.multiplier if state.exact.active else state.multiplier.value
 
     def advice(self, state: AdaptiveState) -> list[str]:
         notes = []

@@ -1,0 +1,33 @@
+"""The step s of the fixed point y = P(y - s∇_y g). Any s has the same solutions, and one near 1/‖H‖ finds them best."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from lightning_bilevel.derivatives.problem import Problem
+
+_ROUNDS, _SHIFT = 3, 1e-3
+"""Of a power iteration on secants, whose length is this share of 1 + ‖y‖."""
+_SHARE, _REACH = 0.25, 0.4
+"""s is the first share of 1/‖H‖. Where g is all but linear, ‖∇g‖ over the second share of 1 + ‖y‖ stands for ‖H‖."""
+_LONGEST_WAIT = 50
+
+
+def refresh_prox_step(problem: Problem, y: Tensor, gradient_at: Callable[[Tensor], Tensor], clock: int) -> float:
+    """Measure it again at ever longer intervals."""
+    if problem.prox_step and clock < problem.prox_step[1]:
+        return problem.prox_step[0]
+    base, direction, size = gradient_at(y), problem.y.normal("prox"), 1 + float(y.norm())
+    norm = float(base.norm()) / (_REACH * size)
+    for _ in range(_ROUNDS):
+        sides = (y + direction * (side * _SHIFT * size / direction.norm()) for side in (1, -1))
+        shifted = max(
+            (problem.region.clamp("lower", side) for side in sides), key=lambda side: float((side - y).norm())
+        )
+        direction = gradient_at(shifted) - base
+        if not 0 < (secant := float(direction.norm() / (shifted - y).norm())) < float("inf"):
+            break
+        norm = max(norm, secant)
+    step = _SHARE / norm if 1e-30 < norm < 1e30 else 1.0
+    problem.prox_step = step, clock + min(max(clock, 1), _LONGEST_WAIT)
+    return step

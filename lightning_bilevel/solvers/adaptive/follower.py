@@ -1,0 +1,122 @@
+"""y as a function of x: the nearby minimum of g within its bounds, and the slope of f along that."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
+from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.numerics.lanczos import Spectrum, lanczos, least_direction
+from lightning_bilevel.numerics.least_squares import least_squares
+from lightning_bilevel.solvers.adaptive.lagrangian import ROUNDINGS
+
+_INNER, _INNER_TOLERANCE = 50, 1e-3
+"""Of conjugate gradients."""
+_FIRST_RADIUS, _GROWTH = 0.3, 4.0
+"""Of the damping's trust region, as a share of 1 + ‖y‖."""
+_BACKTRACKS = (1.0, 0.3, 0.1, 0.02, 0.002)
+_LANCZOS, _PUSH = 20, 0.01
+"""Iterations for the direction of least curvature, and the share of 1 + ‖y‖ at which g is compared along it."""
+
+
+class Answer(NamedTuple):
+    lower: LowerGradient
+    loss: float
+    """f there, or infinity if y did not arrive."""
+
+
+class Slope(NamedTuple):
+    gradient: Pair
+    """The hypergradient, and f's slope along the directions that g leaves free."""
+    multiplier: Tensor
+    converged: bool
+
+
+def answer(oracle: Oracle, point: Pair, passes: int) -> Answer:
+    """The semismooth Newton method from `point`, with Levenberg–Marquardt damping."""
+    geometry, precision = oracle.geometry, torch.finfo(point.y.dtype).eps
+    lower = oracle.lower(point, products=True, precise=True)
+    value, slope, size = oracle.read(lower.value, lower.feasibility, point.y.norm() + 1)
+    radius, norm, bend, damping, arrived = _FIRST_RADIUS * size, 0.0, 0.0, 0.0, slope == 0
+
+    def times(w: Tensor) -> Tensor:
+        nonlocal passes, norm, bend
+        image = oracle.product(lower, w).y
+        stretch, bend = oracle.read(image.norm() / w.norm(), image @ w / (w @ w))
+        passes, norm = passes - 1, max(norm, stretch)
+        return image.add(w, alpha=damping)
+
+    while passes > 0 and not arrived:
+        damping, bend, passes = slope / radius + ROUNDINGS**2 * precision * norm, 0.0, passes - 1
+        push = conjugate_gradients(times, geometry.newton_target(lower), _INNER, _INNER_TOLERANCE)
+        if bend <= -damping:  # g curves downwards by more than the damping makes up for.
+            radius = slope / (-2 * bend)
+            continue
+        (length,) = oracle.read((geometry.advance(lower, push) - lower.point.y).norm())
+        arrived = length <= min(precision**0.5 * size, radius / _GROWTH)
+        for share in _BACKTRACKS[: 1 if arrived else None]:
+            passes -= 1
+            try:
+                nearer = oracle.lower(Pair(point.x, geometry.advance(lower, push, share)), products=True, precise=True)
+                new_value, new_slope = oracle.read(nearer.value, nearer.feasibility)
+            except NonFinite:
+                continue
+            if new_value < value or (new_slope < slope and new_value <= value + ROUNDINGS * precision * abs(value)):
+                lower, value, slope = nearer, new_value, new_slope
+                radius = min(radius * _GROWTH, size) if share == 1 else share * length
+                break
+        else:
+            arrived |= slope <= ROUNDINGS**2 * precision * norm * size
+            break
+        arrived |= slope == 0
+    return Answer(lower, oracle.read(oracle.upper_value(lower.point))[0] if arrived else math.inf)
+
+
+def slope_at(oracle: Oracle, lower: LowerGradient, iterations: int) -> Slope:
+    d = oracle.geometry.restrict(lower, oracle.upper(lower.point))
+    tolerance = torch.finfo(d.x.dtype).eps ** 0.5
+
+    def times(w: Tensor) -> Tensor:
+        return oracle.product(lower, w).y
+
+    multiplier = conjugate_gradients(times, -d.y, iterations, tolerance / ROUNDINGS)
+    pull, free = oracle.product(lower, multiplier), torch.zeros_like(d.y)
+    left, size = oracle.read((d.y + pull.y).norm(), d.y.norm())
+    if not (converged := left <= ROUNDINGS * tolerance * size):  # H may be singular.
+        least, converged = least_squares(times, times, -d.y, iterations, tolerance**1.5)
+        other = oracle.product(lower, least)
+        if converged or oracle.read((d.y + other.y).norm())[0] < left:
+            multiplier, pull, free = least, other, (d.y + other.y) * converged
+    return Slope(Pair(d.x + pull.x, free), multiplier, converged)
+
+
+def curvature(oracle: Oracle, lower: LowerGradient, iterations: int, tolerance: float) -> tuple[Spectrum, Tensor]:
+    """Of H on the free entries, with the direction of its least eigenvalue."""
+    start = oracle.geometry.free(lower, oracle.normal(oracle.y, "curvature"))
+    if not start.any():
+        return Spectrum(0.0, 0.0, True, []), start
+
+    def times(w: Tensor) -> Tensor:
+        return oracle.product(lower, w).y
+
+    spectrum = lanczos(times, start, iterations, tolerance)
+    return spectrum, least_direction(times, start, spectrum)
+
+
+def way_down(oracle: Oracle, lower: LowerGradient, direction: Tensor | None = None) -> Pair | None:
+    """A nearby point with a lower g, on the side that f prefers. It exposes an inflection as well as a saddle."""
+    if direction is None:
+        direction = curvature(oracle, lower, _LANCZOS, _INNER_TOLERANCE)[1]
+    (x, y), found = lower.point, []
+    value, size = oracle.read(lower.value, y.norm() + 1)
+    for side in (1, -1) if direction.any() else ():
+        point = Pair(x, oracle.geometry.advance(lower, side * _PUSH * size * direction))
+        try:
+            there, loss = oracle.read(oracle.lower(point).value, oracle.upper_value(point))
+        except NonFinite:
+            continue
+        if there < value - ROUNDINGS**2 * torch.finfo(y.dtype).eps * max(abs(value), _PUSH**2):
+            found.append((loss, point))
+    return min(found, key=lambda side: side[0])[1] if found else None
