@@ -1,35 +1,134 @@
-"""The paper's sine experiment: TPHSD at three momenta against BOME and MEHA, and the default solver.
+"""The paper's sine experiment: TPHSD at three momenta against BOME and MEHA, from eight starts.
 
-Step sizes come from the paper's grid, by its rule of the lowest f in 100 steps, from one start.
+Each method has 24 forms, for what the paper leaves open. Every form takes its two step sizes from the paper's whole
+grid, by its rule of the lowest f in 100 steps, and then runs on. A method's best form is the one with the lowest
+final f among those that solve the lower problem. Every figure is a median over the starts.
 """
 
 import argparse
-from functools import partial
+import copy
+import csv
+from itertools import islice, product
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from lightning_bilevel import BOME, MEHA, TPHSD, AdaptiveTPHSD, SineProblem, compare
+import torch
+from matplotlib.figure import Figure
+from sine_rules import RULES, figures, upper_loss
+from torch import Tensor
 
-if __name__ == "__main__":
+from lightning_bilevel import BOME, MEHA, TPHSD, SineProblem, Solver
+from lightning_bilevel.evaluation.comparison.search import GRIDS
+
+MOMENTA = (0, 0.9, 0.99)
+OPEN = list(product([(0.6, 0.35), (0.3, 0.16), (0.1, 0.06), (0.02, 0.015)], (0.1, 1.0, 10.0), (False, True)))
+SHARED = list(product((0.01, 0.05, 0.09), (0, 0.9), (0, 0.1)))
+METHODS: dict[str, list[Solver[Any]]] = {
+    **{
+        f"TPHSD, α = {alpha}": [TPHSD(1, 1, a, b, alpha, tolerance, prose) for (a, b), tolerance, prose in OPEN]
+        for alpha in MOMENTA
+    },
+    "BOME": [BOME(inner_step=s, momentum=m, step_decay=d, barrier=b) for s, m, d in SHARED for b in (0.1, 0.5)],
+    "MEHA": [MEHA(inner_step=s, momentum=m, step_decay=d, penalty=c) for s, m, d in SHARED for c in (0.2, 2.0)],
+}
+SOLVED = 0.99
+"""The lower problem counts as solved at this share of g's least value, -n."""
+
+
+class Outcome(NamedTuple):
+    solver: Solver[Any]
+    curves: Tensor
+    """By step, then f, g and the feasibility, then the start."""
+    n: int
+
+    @property
+    def final(self) -> list[float]:
+        return self.curves[-1].quantile(0.5, -1).tolist()
+
+    @property
+    def solves(self) -> bool:
+        return self.final[1] <= -SOLVED * self.n
+
+    @property
+    def settling(self) -> float:
+        """The step from which g stays solved and f within 0.1 of its last value. It is past the end if g never does."""
+        f, g, _ = self.curves.unbind(1)
+        astray = (g > -SOLVED * self.n) | ((f - f[-1]).abs() > 0.1)
+        return float((astray * torch.arange(2.0, len(f) + 2)[:, None]).amax(0).quantile(0.5))
+
+
+def run(form: Solver[Any], x: Tensor, y: Tensor, grid: list[float], steps: int) -> Outcome:
+    pairs, rule, lowest = list(product(grid, repeat=2)), RULES[type(form)], []
+    for chunk in torch.tensor(pairs).split(16_000 // y.shape[-1]):  # Small enough for the processor's cache.
+        starts = (part.float().repeat(len(chunk), 1, 1) for part in (x, y))
+        points = islice(rule(form, *chunk.T[..., None, None], *starts), min(steps, 100))
+        lowest.append(torch.stack([upper_loss(*point) for point in points]).nan_to_num(1e30).amin(0).quantile(0.5, -1))
+    chosen, solver = pairs[int(torch.cat(lowest).argmin())], copy.copy(form)
+    vars(solver).update(zip(form.step_arguments, chosen, strict=False))
+    points = islice(rule(form, *torch.tensor(chosen, dtype=torch.float64), x, y), steps)
+    return Outcome(solver, torch.stack([figures(*point) for point in points]).nan_to_num(1e30), y.shape[-1])
+
+
+def report(outcomes: dict[str, list[Outcome]], best: dict[str, Outcome]) -> None:
+    for name, found in best.items():
+        low, high = found.curves[-1, 0].aminmax()
+        f, g, feasibility = found.final
+        print(
+            f"| {name} | {f:.2f} ({low:.2f} to {high:.2f}) | {g:.2f} | {feasibility:.0e} | {found.settling:.0f} | {found.solver} |"
+        )
+    rival = min(best["BOME"].settling, best["MEHA"].settling)
+    for settings, *three in zip(OPEN, *list(outcomes.values())[:3], strict=True):
+        claims = {
+            "solves g": [alpha for alpha, found in zip(MOMENTA, three, strict=True) if found.solves],
+            "fastest": [alpha for alpha, found in zip(MOMENTA, three, strict=True) if found.settling < rival],
+            "g below MEHA's": [
+                a for a, found in zip(MOMENTA, three, strict=True) if found.final[1] < best["MEHA"].final[1]
+            ],
+            "faster than α = 0": [
+                a for a, found in zip(MOMENTA, three, strict=True) if found.settling < 0.9 * three[0].settling
+            ],
+        }
+        if held := [f"{claim} at α in {alphas}" for claim, alphas in claims.items() if alphas]:
+            print(f"Exponents, tolerance and prose rule {settings}: {'; '.join(held)}")
+
+
+def draw(row: Any, best: dict[str, Outcome], n: int) -> None:
+    for place, (axes, title) in enumerate(zip(row, ("upper loss f", "lower loss g", "feasibility"), strict=True)):
+        for name, found in best.items():
+            low, middle, high = found.curves[:, place].quantile(torch.tensor([0.25, 0.5, 0.75]).double(), -1)
+            axes.plot(steps := range(1, len(middle) + 1), middle, label=name)
+            axes.fill_between(steps, low, high, alpha=0.15)
+        axes.set(title=f"{title}, n = {n}", xscale="log", yscale="log" if place == 2 else "linear", xlabel="step")
+        axes.grid(alpha=0.3)
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs/paper_sine"))
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 50, 100])
     parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--trials", type=int, default=40, help="settings that each solver may try")
+    parser.add_argument("--trials", type=int, default=625, help="pairs of step sizes, from the top of the grid")
     arguments = parser.parse_args()
+    grid, figure = (
+        GRIDS["paper"][-round(arguments.trials**0.5) :],
+        Figure((12, 3 * len(arguments.sizes)), layout="constrained"),
+    )
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    rows = [["n", "f", "g", "feasibility", "settling", "solver"]]
+    for n, row in zip(arguments.sizes, figure.subplots(len(arguments.sizes), 3, squeeze=False), strict=True):
+        starts = [SineProblem(n, seed=seed).double().requires_grad_(False) for seed in range(8)]
+        x, y = torch.stack([start.x[None] for start in starts]), torch.stack([start.y for start in starts])
+        outcomes = {name: [run(form, x, y, grid, arguments.steps) for form in forms] for name, forms in METHODS.items()}
+        best = {name: min(own, key=lambda found: (not found.solves, found.final[0])) for name, own in outcomes.items()}
+        print(f"n = {n}: f with its range, g, feasibility, and the step by which a run has settled", flush=True)
+        report(outcomes, best)
+        draw(row, best, n)
+        rows += [[n, *found.final, found.settling, found.solver] for own in outcomes.values() for found in own]
+    figure.axes[0].legend()
+    figure.savefig(arguments.output / "sine.png", dpi=80)
+    with (arguments.output / "forms.csv").open("w", encoding="utf-8", newline="") as stream:
+        csv.writer(stream).writerows(rows)
 
-    solvers = {f"TPHSD, momentum {momentum}": TPHSD(momentum=momentum) for momentum in (0, 0.9, 0.99)}
-    solvers |= {"BOME": BOME(), "MEHA": MEHA(), "AdaptiveTPHSD": AdaptiveTPHSD()}
-    for n in arguments.sizes:
-        found = compare(
-            partial(SineProblem, n),
-            solvers=solvers,
-            seeds=1,
-            max_steps=arguments.steps,
-            search="paper",
-            search_trials=arguments.trials,
-            search_steps=min(100, arguments.steps),
-            folder=arguments.output / f"n{n}",
-            precision="64-true",
-            limit_val_batches=0,
-        )
-        print(f"n = {n}, in {found.folder}\n{found}")
+
+if __name__ == "__main__":
+    main()

@@ -3,10 +3,11 @@
 import logging
 
 from lightning_bilevel import _moved  # noqa: F401
-from lightning_bilevel.callbacks import ReportCallback, Switch, SwitchCallback
+from lightning_bilevel.callbacks import DissolvingCallback, ReportCallback, Switch, SwitchCallback
 from lightning_bilevel.data import (
     BilevelDataModule,
     CIFAR10DataModule,
+    FewShotDataModule,
     ImageFolderDataModule,
     NoisyLabelDataModule,
     SourceMixtureDataModule,
@@ -15,20 +16,37 @@ from lightning_bilevel.derivatives.sharding import sum_of_squares
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.evaluation.certificate import Certificate, certify
 from lightning_bilevel.evaluation.comparison import Comparison, compare
+from lightning_bilevel.evaluation.dissolving import Dissolved, dissolve
 from lightning_bilevel.evaluation.refitting import refit
 from lightning_bilevel.evaluation.tuning import Tuning, tune
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.problems import (
     CIFAR10Problem,
+    FewShotLearner,
     FlatBottomProblem,
     LearnedWeightDecay,
     QuarticProblem,
     SampleReweighting,
     SineProblem,
+    SinusoidProblem,
     SourceMixture,
 )
 from lightning_bilevel.proximal import L1, GroupL1, Proximal, Simplex
-from lightning_bilevel.solvers import BOME, F2SA, MEHA, SOBA, TPHSD, AdaptiveTPHSD, LowerOnly, Solver
+from lightning_bilevel.solvers import (
+    BOME,
+    F2SA,
+    MEHA,
+    SOBA,
+    TPHSD,
+    AdaptiveTPHSD,
+    ConstraintDissolving,
+    ImplicitCG,
+    ImplicitNeumann,
+    LowerOnly,
+    Solver,
+    Unrolled,
+    VarianceReducedTPHSD,
+)
 
 __all__ = [
     "BOME",
@@ -45,10 +63,17 @@ __all__ = [
     "CIFAR10Problem",
     "Certificate",
     "Comparison",
+    "ConstraintDissolving",
+    "Dissolved",
+    "DissolvingCallback",
     "DivergenceError",
+    "FewShotDataModule",
+    "FewShotLearner",
     "FlatBottomProblem",
     "GroupL1",
     "ImageFolderDataModule",
+    "ImplicitCG",
+    "ImplicitNeumann",
     "LearnedWeightDecay",
     "LowerOnly",
     "NoisyLabelDataModule",
@@ -59,14 +84,18 @@ __all__ = [
     "SetupError",
     "Simplex",
     "SineProblem",
+    "SinusoidProblem",
     "Solver",
     "SourceMixture",
     "SourceMixtureDataModule",
     "Switch",
     "SwitchCallback",
     "Tuning",
+    "Unrolled",
+    "VarianceReducedTPHSD",
     "certify",
     "compare",
+    "dissolve",
     "refit",
     "sum_of_squares",
     "tune",

@@ -20,9 +20,14 @@ from lightning_bilevel import (
     AdaptiveTPHSD,
     BilevelDataModule,
     BilevelLightningModule,
+    ConstraintDissolving,
+    ImplicitCG,
+    ImplicitNeumann,
     LowerOnly,
     ReportCallback,
     SwitchCallback,
+    Unrolled,
+    VarianceReducedTPHSD,
 )
 from lightning_bilevel.evaluation.side_runs import SILENT
 
@@ -36,6 +41,11 @@ SOLVERS = {
     "F2SA": lambda: F2SA(inner_steps=2, momentum=0.5),
     "SOBA": lambda: SOBA(momentum=0.5),
     "LowerOnly": LowerOnly,
+    "ImplicitCG": lambda: ImplicitCG(lower_steps=2, iterations=2, momentum=0.5),
+    "ImplicitNeumann": lambda: ImplicitNeumann(lower_steps=2, terms=2),
+    "Unrolled": lambda: Unrolled(lower_steps=2, truncation=1),
+    "VarianceReducedTPHSD": lambda: VarianceReducedTPHSD(tolerance=0.9, restore_when_infeasible=True, period=4),
+    "ConstraintDissolving": lambda: ConstraintDissolving(max_step=0.02, iterations=1),
 }
 
 QUIET = {"accelerator": "cpu", **SILENT}

@@ -33,6 +33,10 @@ class FinalCheckpoint(Callback):
     def __init__(self) -> None:
         self._path = ""
 
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._path:  # Under a solver, `save_last` has been here before the report.
+            self.save(trainer)
+
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         # Saving takes every rank, and only SIGTERM stops them all at the same step.
         together = isinstance(exception, SIGTERMException) or trainer.world_size == 1

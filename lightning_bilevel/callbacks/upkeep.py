@@ -1,13 +1,16 @@
 """Keeps those promises of the Trainer that manual optimisation would break in silence."""
 
 import warnings
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
+from functools import cache, partial
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
 from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.errors import SetupError
+from lightning_bilevel.training.all_data import AllData
+from lightning_bilevel.training.loaders import has_length
 from lightning_bilevel.training.optimizer import SolverOptimizer, run_of
 
 _LOADERS = 'Pass {"upper": loader, "lower": loader}, or one loader for both levels.'
@@ -35,6 +38,7 @@ class UpkeepCallback(Callback):
         steps = trainer.estimated_stepping_batches
         run.horizon = int(steps) if 0 < steps < float("inf") else None
         run.problem.upper_samples = count_samples(upper)
+        run.problem.all_data = cache(partial(AllData, trainer, pieces=run.micro_batches))
         self._timed_savers = [saver for saver in trainer.checkpoint_callbacks if "timedelta" in saver.state_key]
         # It speaks of a "pre-optimization state" that no one wants here.
         warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")
@@ -56,6 +60,7 @@ class UpkeepCallback(Callback):
             )
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        run_of(trainer).problem.all_data = None
         save_last(trainer)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -93,15 +98,8 @@ def _check_loaders(loaders: Any) -> Any:
         raise SetupError(f"`train_dataloaders` got the keys {list(loaders)}. {_LOADERS}")
     named = loaders if isinstance(loaders, Mapping) else {"training": loaders}
     for name, loader in named.items():
-        if loader is None or _is_empty(loader):
+        if loader is None or (has_length(loader) and not len(loader)):
             raise SetupError(
                 f"The {name} loader is empty. Check its dataset, and that `drop_last` does not drop its only batch."
             )
     return named.get("upper", loaders)
-
-
-def _is_empty(loader: Any) -> bool:
-    try:
-        return isinstance(loader, Sized) and len(loader) == 0
-    except (TypeError, NotImplementedError):
-        return False

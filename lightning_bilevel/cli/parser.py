@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -20,6 +20,7 @@ from lightning_bilevel.cli.config_files import inline_if_encoded
 from lightning_bilevel.cli.saved_settings import SavedSettings
 from lightning_bilevel.errors import BilevelError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.problems.few_shot import FewShotLearner
 
 _DESCRIPTION = (
     "Bilevel optimisation with PyTorch Lightning. To find wrong labels, see `lightning-bilevel clean --help`."
@@ -68,6 +69,10 @@ class BilevelCLI(LightningCLI):
             super().instantiate_classes()
         except ValueError as error:
             raise SetupError(str(_expected(error) or error)) from error
+        kinds = (BilevelLightningModule, *([] if self.subcommand in BilevelTrainer.COMMANDS else [FewShotLearner]))
+        if not isinstance(self.model, kinds):
+            wanted = " or a ".join(kind.__name__ for kind in kinds)
+            raise SetupError(f"`{self.subcommand}` takes a {wanted}, and {type(self.model).__name__} is none.")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         trainer = super().instantiate_trainer(**kwargs)
@@ -101,7 +106,7 @@ def main(args: list[str] | None = None) -> None:
         if words[:1] == ["clean"]:
             return clean.run(words[1:])
         BilevelCLI(
-            BilevelLightningModule,
+            LightningModule,
             subclass_mode_model=True,
             trainer_class=BilevelTrainer,
             auto_configure_optimizers=False,

@@ -5,10 +5,12 @@ from lightning_bilevel.data.folders import ImageFolderDataModule
 from lightning_bilevel.data.mixture import SourceMixtureDataModule
 from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.data.paired import BilevelDataModule
+from lightning_bilevel.data.tasks import FewShotDataModule
 
 __all__ = [
     "BilevelDataModule",
     "CIFAR10DataModule",
+    "FewShotDataModule",
     "ImageFolderDataModule",
     "NoisyLabelDataModule",
     "SourceMixtureDataModule",

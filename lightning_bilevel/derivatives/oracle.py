@@ -18,6 +18,7 @@ from lightning_bilevel.derivatives.problem import Problem, ProductChoice
 from lightning_bilevel.derivatives.product_choice import choose_product
 from lightning_bilevel.derivatives.products import difference, double_backward
 from lightning_bilevel.derivatives.shards import Shard
+from lightning_bilevel.errors import SetupError
 
 
 class NonFinite(ArithmeticError):
@@ -120,6 +121,18 @@ class Oracle:
             raise Overflow
         self._healthy = False
         raise NonFinite(f"{name} is {number}")
+
+    @contextmanager
+    def on_all_data(self) -> Iterator[None]:
+        """In here, each loss is its mean over all of the fit's data for its level."""
+        if self.problem.all_data is None:
+            raise SetupError("Full passes need a Trainer that is fitting with its usual callbacks.")
+        batches, self._engine.graph = self._passes.parts, None
+        self._passes.parts = {level: self.problem.all_data(level) for level in batches}
+        try:
+            yield
+        finally:
+            self._passes.parts, self._engine.graph = batches, None
 
     def upper_samples(self) -> int | None:
         """The size of the upper data, or failing that of this batch of it. None means no data."""

@@ -1,7 +1,7 @@
 """A module's two losses and two parameter sets, with all that lasts from one step to the next."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -69,6 +69,7 @@ class Problem:
         self.accepts_differences = hessian_product == "finite_difference"
         self.clip = clip
         self.upper_samples: int | None = None
+        self.all_data: Callable[[Level], Any] | None = None
         self.choice: ProductChoice | None = None
         self.surveys: dict[Level, Survey] = {}
         self.buffer_owners: dict[str, Level] = {}
@@ -82,7 +83,7 @@ class Problem:
         """The same problem over the parameters that are trainable now."""
         options: dict[str, Any] = {"ranks": self.ranks, "hessian_product": self.hessian_product, "clip": self.clip}
         problem = Problem(self.module, seed=self.seed, held=self.x.parameters, **options)
-        problem.upper_samples = self.upper_samples
+        problem.upper_samples, problem.all_data = self.upper_samples, self.all_data
         return problem
 
     def names(self) -> list[str]:

@@ -1,32 +1,22 @@
 """Whether a point solves its bilevel problem, measured without forming a matrix."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch.utilities import move_data_to_device
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
-from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
-from lightning_bilevel.derivatives.batches import Part, count_rows, weigh
-from lightning_bilevel.derivatives.blocks import Level, listed
-from lightning_bilevel.derivatives.internals import uncompiled
-from lightning_bilevel.derivatives.passes import Precision
-from lightning_bilevel.derivatives.ranks import Ranks
-from lightning_bilevel.derivatives.sharding import sharded_layers
-from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.derivatives import Oracle
+from lightning_bilevel.errors import check_count, check_number
 from lightning_bilevel.evaluation.constrained import ConstrainedNeighbourhood, projected_slope
+from lightning_bilevel.evaluation.inspecting import finite, inspecting
 from lightning_bilevel.evaluation.neighbourhood import Neighbourhood
 from lightning_bilevel.evaluation.stationarity import Constraint
 from lightning_bilevel.numerics.lanczos import lanczos
 from lightning_bilevel.numerics.power import unit
 from lightning_bilevel.solvers.adaptive.follower import curvature, way_down
-from lightning_bilevel.training.history import venue_of
 
 _SOFTEST = 1e-3
 """The share of ‖J‖ that is assumed along a v on which J is all but zero."""
@@ -157,45 +147,15 @@ def certify(
     check_count("max_iterations", max_iterations)
     if max_batches is not None:
         check_count("max_batches", max_batches)
-    module = uncompiled(module)
-    venue = venue_of(module)
-    with torch.inference_mode(False), torch.autocast(venue.device.type, enabled=False), _on(module, venue.device):
-        ranks = Ranks.of_all() if sharded_layers(module) else Ranks()
-        problem = Problem(module, ranks=ranks, held=listed(module.upper_parameters(), "upper_parameters"))
-        for parameter, _ in problem.region.strays():
-            raise SetupError(f"This point cannot be certified: {problem.region.name(parameter)} is outside its bounds.")
-        with suppress(SetupError):  # A checkpoint may not have brought the solver back.
-            problem.accepts_differences = module.solver.hessian_product == "finite_difference"
-        upper_parts = _parts(upper, "upper", problem, max_batches)
-        lower_parts = upper_parts if lower is upper else _parts(lower, "lower", problem, max_batches)
-        parts: dict[Level, list[Part]] = {"upper": upper_parts, "lower": lower_parts}
-        own = [sum(count_rows(part.batch) or 0 for part in level) for level in parts.values()]
-        rows = [sum(counts) for counts in zip(*ranks.gather(lambda: own), strict=True)]
-        data = f"{rows[0]} upper and {rows[1]} lower samples" if any(rows) else "the whole problem"
-        if max_batches is not None and any(rows):
-            data = f"a sample of {data}"
-        precision = Precision.named(venue.precision)
-        data += f", in {venue.precision}" * bool(precision.autocast)
-        return examine(Oracle(problem, parts, precision=precision), data, max_iterations, thresholds)
-
-
-@contextmanager
-def _on(module: Any, device: torch.device) -> Iterator[None]:
-    home = module.device
-    try:
-        if device != home:
-            module.to(device)
-        yield
-    finally:
-        if device != home:
-            module.to(home)
+    with inspecting(module, upper, lower, max_batches) as (oracle, data):
+        return examine(oracle, data, max_iterations, thresholds)
 
 
 def examine(
     oracle: Oracle, data: str, iterations: int, thresholds: Thresholds, multiplier: Tensor | None = None
 ) -> Certificate:
     """The certificate of the oracle's point, with `multiplier` as the first guess of λ."""
-    with _finite(), oracle.session(observe=False):
+    with finite(), oracle.session(observe=False):
         constraint = Constraint(oracle)
         start = oracle.normal(oracle.y, "certificate")
         # A tighter residual than rounding allows would never be reached.
@@ -277,29 +237,3 @@ def _slope_within_reach(constraint: Constraint, jacobian: float) -> float:
     return max(
         curvature * min(size, acted_on * len(y) ** 0.5), max(stiffness, _SOFTEST * jacobian) / max(acted_on, 1.0)
     )
-
-
-@contextmanager
-def _finite() -> Iterator[None]:
-    try:
-        yield
-    except NonFinite as failure:
-        raise SetupError(f"This point cannot be certified: {failure}, which is not finite.") from None
-
-
-def _parts(batches: Iterable[Any] | None, level: str, problem: Problem, limit: int | None) -> list[Part]:
-    if batches is None:
-        return [Part(None, 1.0)]
-    if isinstance(batches, Tensor | dict) or not isinstance(batches, Iterable):
-        raise SetupError(f"`{level}` got {type(batches).__name__}. Pass an iterable of batches: a loader or `[batch]`.")
-
-    def adopt(tensor: Tensor) -> Tensor:
-        tensor = tensor.clone() if tensor.is_inference() else tensor
-        widen = tensor.is_floating_point() and problem.y.dtype == torch.float64  # As precision="64-true" does.
-        return tensor.double() if widen else tensor
-
-    with torch.random.fork_rng(devices=[]):  # Starting a DataLoader draws a random number.
-        taken = [apply_to_collection(batch, Tensor, adopt, allow_frozen=True) for batch in islice(batches, limit)]
-    if not taken:
-        raise SetupError(f"`{level}` gave no batch. Pass at least one, or None for a loss without data.")
-    return weigh([move_data_to_device(batch, problem.y.device) for batch in taken], problem.module.micro_batches)

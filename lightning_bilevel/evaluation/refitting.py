@@ -7,7 +7,7 @@ from lightning.pytorch import Trainer
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.derivatives.internals import uncompiled
 from lightning_bilevel.errors import SetupError, check_count
-from lightning_bilevel.evaluation.side_runs import SILENT, lent, quiet_trainer, untrained_copy
+from lightning_bilevel.evaluation.side_runs import SILENT, check_module, lent, quiet_trainer, untrained_copy
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import LowerOnly
 from lightning_bilevel.solvers.lower_half import lower_half
@@ -41,6 +41,7 @@ def refit(
     if solver is not None and not isinstance(solver, LowerOnly):
         raise SetupError(f"`solver` got {solver!r}, which would move x. Pass a `LowerOnly`, or None.")
     module = uncompiled(module)
+    check_module(module)
     steps = History.of(module).steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
     twin = untrained_copy(module)
     twin.solver = solver or lower_half(module.solver)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from lightning.pytorch import Callback, LightningDataModule
 from torch import nn
 
+from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.history import History
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -23,6 +24,13 @@ SILENT: dict[str, Any] = {
 
 class Rehearsal(Callback):
     """Marks a fit of which only the losses are read, so that nothing draws conclusions from it."""
+
+
+def check_module(module: Any) -> None:
+    if not hasattr(module, "lower_loss"):
+        raise SetupError(
+            f"`module` got {type(module).__name__}, which has no lower loss. Pass a `BilevelLightningModule`."
+        )
 
 
 def untrained_copy(module: Module) -> Module:

@@ -2,17 +2,20 @@
 
 from lightning_bilevel.problems.analytic import FlatBottomProblem, QuarticProblem, SineProblem
 from lightning_bilevel.problems.cifar10 import CIFAR10Problem, LeNet
+from lightning_bilevel.problems.few_shot import FewShotLearner, SinusoidProblem
 from lightning_bilevel.problems.mixture import SourceMixture
 from lightning_bilevel.problems.reweighting import SampleReweighting
 from lightning_bilevel.problems.weight_decay import LearnedWeightDecay
 
 __all__ = [
     "CIFAR10Problem",
+    "FewShotLearner",
     "FlatBottomProblem",
     "LeNet",
     "LearnedWeightDecay",
     "QuarticProblem",
     "SampleReweighting",
     "SineProblem",
+    "SinusoidProblem",
     "SourceMixture",
 ]

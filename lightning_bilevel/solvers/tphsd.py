@@ -11,7 +11,7 @@ from torch.linalg import vector_norm
 from lightning_bilevel.derivatives import Oracle, Pair, Problem
 from lightning_bilevel.derivatives.problem import HessianProduct
 from lightning_bilevel.errors import check_choice, check_number
-from lightning_bilevel.solvers.base import FRG, TMG, PhasedState, Solver
+from lightning_bilevel.solvers.base import TMG, PhasedState, Solver
 
 
 @dataclass(kw_only=True)
@@ -90,18 +90,14 @@ class TPHSD(Solver[TPHSDState]):
         )
 
     def step(self, oracle: Oracle, state: TPHSDState) -> Pair:
-        eta = state.step_size = self.objective_step * (state.steps + 1) ** -self.objective_decay
-        theta = self.feasibility_step * (state.steps + 1) ** -self.feasibility_decay
+        return self._move(oracle, state, *self._measure(oracle, state))
 
-        d = oracle.upper()
-        fresh = 1 - self.momentum if state.steps else 1.0
-        state.momentum_x = state.momentum_x.lerp(d.x, fresh)
-        state.momentum_y = state.momentum_y.lerp(d.y, fresh)
-
+    def _measure(self, oracle: Oracle, state: TPHSDState) -> tuple[Pair, Tensor, Pair | None]:
+        """Choose the phase, and give d, v and, for TMG, u."""
+        d, u = oracle.upper(), None
         lower = oracle.lower(products=state.phase == TMG)
-        v = lower.y
         if state.phase == TMG:
-            u = oracle.product(lower, v)
+            u = oracle.product(lower, lower.y)
             u_x, u_y, feasibility = oracle.read(vector_norm(u.x), vector_norm(u.y), lower.feasibility)
             v_norm = min(feasibility, oracle.problem.clip or math.inf)
             if math.hypot(u_x, u_y) < state.tolerance * v_norm:
@@ -110,11 +106,19 @@ class TPHSD(Solver[TPHSDState]):
                 state.switch(oracle.clock, "infeasible")
         elif oracle.read(lower.feasibility)[0] <= state.tolerance:
             state.switch(oracle.clock, "feasible")
-            u = oracle.product(lower, v)
+            u = oracle.product(lower, lower.y)
+        return Pair(d.x, d.y), lower.y, u if state.phase == TMG else None
+
+    def _move(self, oracle: Oracle, state: TPHSDState, d: Pair, v: Tensor, u: Pair | None) -> Pair:
+        eta = state.step_size = self.objective_step * (state.steps + 1) ** -self.objective_decay
+        theta = self.feasibility_step * (state.steps + 1) ** -self.feasibility_decay
+        fresh = 1 - self.momentum if state.steps else 1.0
+        state.momentum_x = state.momentum_x.lerp(d.x, fresh)
+        state.momentum_y = state.momentum_y.lerp(d.y, fresh)
 
         x = oracle.x.sub(state.momentum_x, alpha=eta)
         y = oracle.y.sub(state.momentum_y, alpha=eta)
-        if state.phase == FRG:
+        if u is None:
             state.restoring_steps += 1
             return Pair(x, y.sub_(v, alpha=theta))
         return Pair(x.sub_(u.x, alpha=theta), y.sub_(u.y, alpha=theta))

@@ -1,6 +1,7 @@
 """A fit's training data, read one level at a time and outside its loop."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -33,7 +34,7 @@ class Loaders:
         A loader without a length may never end, so it gives no more batches than the fit may take.
         """
         source = self._source[level] if isinstance(self._source, Mapping) else self._source
-        if limit is None and not _has_length(source):
+        if limit is None and not has_length(source):
             limit = self._trainer.max_steps
         # The user's hooks expect a pair.
         other: Level = "lower" if level == "upper" else "upper"
@@ -54,6 +55,16 @@ class Loaders:
         """Put the loaders' own random generators back to their seeds."""
         for generator, seed in self._generators:
             generator.manual_seed(seed)
+
+    @contextmanager
+    def undisturbed(self) -> Iterator[None]:
+        """For a pass in the middle of a fit, after which the loaders shuffle as they would have."""
+        states = [generator.get_state() for generator, _ in self._generators]
+        try:
+            yield
+        finally:
+            for (generator, _), state in zip(self._generators, states, strict=True):
+                generator.set_state(state)
 
     def reshuffle(self, seed: int) -> None:
         """Change the order of a loader that does not follow the global generator."""
@@ -94,7 +105,7 @@ def _overrides(owner: Any, hook: str) -> bool:
     return getattr(getattr(owner, hook), "__func__", None) is not getattr(DataHooks, hook)
 
 
-def _has_length(loader: Any) -> bool:
+def has_length(loader: Any) -> bool:
     try:
         return isinstance(loader, Sized) and len(loader) >= 0
     except (TypeError, NotImplementedError):

@@ -18,11 +18,36 @@ from lightning_bilevel.evaluation.comparison.tables import table, write_tables
 from lightning_bilevel.evaluation.comparison.track import PROBE_STEPS, Track
 from lightning_bilevel.evaluation.side_runs import quiet_trainer
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.solvers import BOME, F2SA, MEHA, SOBA, TPHSD, AdaptiveTPHSD, Solver
+from lightning_bilevel.solvers import (
+    BOME,
+    F2SA,
+    MEHA,
+    SOBA,
+    TPHSD,
+    AdaptiveTPHSD,
+    ConstraintDissolving,
+    ImplicitCG,
+    ImplicitNeumann,
+    Solver,
+    Unrolled,
+    VarianceReducedTPHSD,
+)
 
 log = logging.getLogger(__name__)
 
-DEFAULT_SOLVERS = (AdaptiveTPHSD, TPHSD, BOME, MEHA, F2SA, SOBA)
+DEFAULT_SOLVERS = (
+    AdaptiveTPHSD,
+    TPHSD,
+    BOME,
+    MEHA,
+    F2SA,
+    SOBA,
+    ImplicitCG,
+    ImplicitNeumann,
+    Unrolled,
+    VarianceReducedTPHSD,
+    ConstraintDissolving,
+)
 
 
 @dataclass

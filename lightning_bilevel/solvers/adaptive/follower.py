@@ -36,8 +36,17 @@ class Slope(NamedTuple):
 
 def answer(oracle: Oracle, point: Pair, passes: int) -> Answer:
     """The semismooth Newton method from `point`, with Levenberg–Marquardt damping."""
-    geometry, precision = oracle.geometry, torch.finfo(point.y.dtype).eps
     lower = oracle.lower(point, products=True, precise=True)
+    usual = oracle.problem.prox_step
+    try:
+        return _newton(oracle, lower, passes)
+    finally:
+        oracle.problem.prox_step = usual
+
+
+def _newton(oracle: Oracle, lower: LowerGradient, passes: int) -> Answer:
+    point, usual = lower.point, oracle.problem.prox_step
+    geometry, precision = oracle.geometry, torch.finfo(point.y.dtype).eps
     value, slope, size = oracle.read(lower.value, lower.feasibility, point.y.norm() + 1)
     radius, norm, bend, damping, arrived = _FIRST_RADIUS * size, 0.0, 0.0, 0.0, slope == 0
 
@@ -66,6 +75,11 @@ def answer(oracle: Oracle, point: Pair, passes: int) -> Answer:
             if new_value < value or (new_slope < slope and new_value <= value + ROUNDINGS * precision * abs(value)):
                 lower, value, slope = nearer, new_value, new_slope
                 radius = min(radius * _GROWTH, size) if share == 1 else share * length
+                if (
+                    usual and lower.smooth and share < _BACKTRACKS[1]
+                ):  # Too long an s takes free entries for stuck ones.
+                    oracle.problem.prox_step = max(share * lower.smooth.step, precision**0.5 * usual[0]), usual[1]
+                    lower = oracle.lower(lower.point, products=True, precise=True)
                 break
         else:
             arrived |= slope <= ROUNDINGS**2 * precision * norm * size
