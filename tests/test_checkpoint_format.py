@@ -76,11 +76,10 @@ def opened(name, version):
 
 
 MIGRATED = ["AdaptiveTPHSD", "LowerOnly", "own-optimiser", "minibatches", "held-back"]
+UNCHANGED = [(name, 2) for name in RUNS] + [(name, 1) for name in ("TPHSD", "BOME", "MEHA", "F2SA", "SOBA")]
 
 
-@pytest.mark.parametrize(
-    ("name", "version"), [(name, 2) for name in RUNS] + [(name, 1) for name in RUNS if name not in MIGRATED]
-)
+@pytest.mark.parametrize(("name", "version"), UNCHANGED)
 def test_a_state_opens_whole(name, version):
     saved, now = opened(name, version)
     assert_holds(now, saved)
@@ -98,8 +97,7 @@ def test_format_1_is_migrated(name):
         assert now["restraint"]["crowding"] == saved["restraint"]["crowding"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(("name", "version"), UNCHANGED + [(name, 1) for name in MIGRATED])
 def test_a_run_goes_on_without_a_jump(name, version):
     (build, data), path = RUNS[name], FIXTURES / f"format-{version}" / f"{name}.ckpt"
     module, trace = build(), Trace()

@@ -2,20 +2,25 @@
 
 import re
 import runpy
+from itertools import islice
 from pathlib import Path
 
 import pytest
+import torch
 
+from lightning_bilevel import BOME, MEHA, TPHSD, SineProblem
 from tests.images import write_cifar_like
-from tests.support import REPOSITORY, python
+from tests.support import REPOSITORY, Trace, fit, python
 
 EXAMPLES = REPOSITORY / "examples"
+BENCHMARKS = "scoreboard speed weight_decay everyday/__main__ tuning/__main__ bounded few_shot solvers labels/quality"
 
 
 @pytest.fixture
 def run(monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr("sys.argv", [name, *arguments])
+        monkeypatch.syspath_prepend(EXAMPLES)
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         return capsys.readouterr().out
 
@@ -42,7 +47,27 @@ def test_demo():
 
 
 def test_paper_sine(run):
-    assert run("paper_sine", "--sizes", "10", "--steps", "5", "--trials", "2").count("1 of 1 finished") == 6
+    assert run("paper_sine", "--sizes", "10", "--steps", "3", "--trials", "4").count("\n| ") == 5
+    assert len(Path("runs/paper_sine/forms.csv").read_text("utf-8").splitlines()) == 1 + 5 * 24
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        TPHSD(0.09, 0.07, 0.1, 0.06, 0.9, 2.0, restore_when_infeasible=True, hessian_product="exact"),
+        TPHSD(0.09, 0.07, 0.3, 0.16, 0.0, 1.0, hessian_product="exact"),
+        BOME(0.05, 0.03, inner_step=0.09, momentum=0.9, step_decay=0.1, barrier=0.1),
+        MEHA(0.05, 0.03, inner_step=0.09, momentum=0.9, step_decay=0.1, penalty=2.0),
+    ],
+    ids=repr,
+)
+def test_sine_rules(solver):
+    module, trace = SineProblem(10, seed=3, solver=solver).double(), Trace()
+    rule = runpy.run_path(str(EXAMPLES / "sine_rules.py"))["RULES"][type(solver)]
+    steps = torch.tensor([getattr(solver, name) for name in solver.step_arguments[:2]], dtype=torch.float64)
+    points = list(islice(rule(solver, *steps, module.x.detach()[None].clone(), module.y.detach().clone()), 60))
+    fit(module, 60, None, trace)
+    torch.testing.assert_close(torch.stack(trace.points), torch.stack([torch.cat(point) for point in points]))
 
 
 def test_paper_cifar10(run, tmp_path):
@@ -59,7 +84,7 @@ def test_mix_sources(run):
     assert learned < equal
 
 
-@pytest.mark.parametrize("name", ["scoreboard", "speed", "weight_decay", "everyday/__main__", "tuning/__main__"])
+@pytest.mark.parametrize("name", BENCHMARKS.split())
 def test_a_benchmark_starts(name, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [name, "--help"])
     with pytest.raises(SystemExit):

@@ -131,6 +131,35 @@ class FlatBottomProblem(AnalyticProblem):
         return torch.zeros_like(self.x), torch.full_like(self.y, 0.5)
 
 
+class BoxProblem(AnalyticProblem):
+    """f = ‖y - 1‖² and g = ½‖y - x · (-1, ½, 2)‖², with x and y from 0 to 1.
+
+    The optimum is x = 1 and y = (0, ½, 1), with f = 1.25.
+
+    Args:
+        seed: Decides the start in the box. None draws it from torch's global generator.
+    """
+
+    optimal_value = 1.25
+
+    def __init__(self, seed: int | None = None, **kwargs: Any) -> None:
+        start = torch.rand(4, generator=_generator(seed))
+        super().__init__(x=start[0].clone(), y=start[1:].clone(), **kwargs)
+        self.save_hyperparameters()
+
+    def parameter_bounds(self) -> list[tuple[Tensor, float, float]]:
+        return [(self.x, 0.0, 1.0), (self.y, 0.0, 1.0)]
+
+    def upper_loss(self, batch: None) -> Tensor:
+        return (self.y - 1).square().sum()
+
+    def lower_loss(self, batch: None) -> Tensor:
+        return (self.y - self.x * self.y.new_tensor([-1.0, 0.5, 2.0])).square().sum() / 2
+
+    def solution(self) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(self.x), self.y.new_tensor([0.0, 0.5, 1.0])
+
+
 def _generator(seed: int | None) -> torch.Generator | None:
     return None if seed is None else torch.Generator().manual_seed(check_count("seed", seed, at_least=0))
 
