@@ -1,8 +1,9 @@
-"""`FewShotLearner` against pretraining, and its meta-step against `higher` and TorchOpt (`pip install higher torchopt`)."""
+"""`FewShotLearner` against pretraining, and its meta-step against `higher` and TorchOpt, where they are installed."""
 
 import argparse
 import copy
 import importlib.util
+import string
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -58,7 +59,7 @@ def glyphs(folder: Path) -> list[TensorDataset]:
     from torchvision.transforms.functional import to_tensor
 
     fonts = [ImageFont.truetype(file, 13) for file in sorted(folder.glob("DejaVu*.ttf")) if "Display" not in file.name]
-    letters = [*map(chr, range(0x30, 0x3A)), *map(chr, range(0x41, 0x5B)), *"abdefghijkmnqrty", *"αβγδεζηθλμξπσφψωБДЖЗИЛЦЧШЮЯ#$%&?@"]  # fmt: skip
+    letters = string.digits + string.ascii_uppercase + "abdefghijkmnqrtyαβγδεζηθλμξπσφψωБДЖЗИЛЦЧШЮЯ#$%&?@"
     generator, sets = torch.Generator().manual_seed(0), ([], [])
     for label, letter in enumerate(letters):
         for font in fonts * 2:

@@ -1,20 +1,21 @@
 """The paper's sine experiment: TPHSD at three momenta against BOME and MEHA, from eight starts.
 
 Each method has 24 forms, for what the paper leaves open. Every form takes its two step sizes from the paper's whole
-grid, by its rule of the lowest f in 100 steps, and then runs on. A method's best form is the one with the lowest
+grid, by its rule of the lowest f in 100 steps, or by the final result. A method's best form is the one with the lowest
 final f among those that solve the lower problem. Every figure is a median over the starts.
 """
 
 import argparse
 import copy
 import csv
-from itertools import islice, product
+from collections import deque
+from itertools import compress, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
-from sine_rules import RULES, figures, upper_loss
+from sine_rules import RULES, Points, figures, upper_loss
 from torch import Tensor
 
 from lightning_bilevel import BOME, MEHA, TPHSD, SineProblem, Solver
@@ -57,37 +58,50 @@ class Outcome(NamedTuple):
         return float((astray * torch.arange(2.0, len(f) + 2)[:, None]).amax(0).quantile(0.5))
 
 
-def run(form: Solver[Any], x: Tensor, y: Tensor, grid: list[float], steps: int) -> Outcome:
-    pairs, rule, lowest = list(product(grid, repeat=2)), RULES[type(form)], []
-    for chunk in torch.tensor(pairs).split(16_000 // y.shape[-1]):  # Small enough for the processor's cache.
+def by_the_paper(points: Points, n: int) -> Tensor:
+    """For each pair of steps, the lowest f in 100 steps."""
+    return torch.stack([upper_loss(*point) for point in islice(points, 100)]).nan_to_num(1e30).amin(0).quantile(0.5, -1)
+
+
+def by_the_end(points: Points, n: int) -> Tensor:
+    """The last f, where the lower problem is solved. The other pairs rank after those."""
+    f, g, _ = figures(*deque(points, maxlen=1)[0]).nan_to_num(1e30).quantile(0.5, -1)
+    return f + 1e3 * (g > -SOLVED * n)
+
+
+JUDGES = {"paper": by_the_paper, "final": by_the_end}
+
+
+def run(form: Solver[Any], x: Tensor, y: Tensor, grid: list[float], arguments: argparse.Namespace) -> Outcome:
+    pairs, rule, n, scores = list(product(grid, repeat=2)), RULES[type(form)], y.shape[-1], []
+    for chunk in torch.tensor(pairs).split(16_000 // n):  # Small enough for the processor's cache.
         starts = (part.float().repeat(len(chunk), 1, 1) for part in (x, y))
-        points = islice(rule(form, *chunk.T[..., None, None], *starts), min(steps, 100))
-        lowest.append(torch.stack([upper_loss(*point) for point in points]).nan_to_num(1e30).amin(0).quantile(0.5, -1))
-    chosen, solver = pairs[int(torch.cat(lowest).argmin())], copy.copy(form)
+        scores.append(
+            JUDGES[arguments.rule](islice(rule(form, *chunk.T[..., None, None], *starts), arguments.steps), n)
+        )
+    chosen, solver = pairs[int(torch.cat(scores).argmin())], copy.copy(form)
     vars(solver).update(zip(form.step_arguments, chosen, strict=False))
-    points = islice(rule(form, *torch.tensor(chosen, dtype=torch.float64), x, y), steps)
-    return Outcome(solver, torch.stack([figures(*point) for point in points]).nan_to_num(1e30), y.shape[-1])
+    points = islice(rule(form, *torch.tensor(chosen, dtype=torch.float64), x, y), arguments.steps)
+    return Outcome(solver, torch.stack([figures(*point) for point in points]).nan_to_num(1e30), n)
 
 
 def report(outcomes: dict[str, list[Outcome]], best: dict[str, Outcome]) -> None:
     for name, found in best.items():
         low, high = found.curves[-1, 0].aminmax()
         f, g, feasibility = found.final
-        print(
-            f"| {name} | {f:.2f} ({low:.2f} to {high:.2f}) | {g:.2f} | {feasibility:.0e} | {found.settling:.0f} | {found.solver} |"
-        )
+        ends = f"{f:.2f} ({low:.2f} to {high:.2f}) | {g:.2f} | {feasibility:.0e}"
+        print(f"| {name} | {ends} | {found.settling:.0f} | {found.solver} |")
     rival = min(best["BOME"].settling, best["MEHA"].settling)
+    work = min(12 * best["BOME"].settling, 6 * best["MEHA"].settling) / 3  # Gradients a step: 12, 6, and TPHSD's 3.
     for settings, *three in zip(OPEN, *list(outcomes.values())[:3], strict=True):
-        claims = {
-            "solves g": [alpha for alpha, found in zip(MOMENTA, three, strict=True) if found.solves],
-            "fastest": [alpha for alpha, found in zip(MOMENTA, three, strict=True) if found.settling < rival],
-            "g below MEHA's": [
-                a for a, found in zip(MOMENTA, three, strict=True) if found.final[1] < best["MEHA"].final[1]
-            ],
-            "faster than α = 0": [
-                a for a, found in zip(MOMENTA, three, strict=True) if found.settling < 0.9 * three[0].settling
-            ],
+        holds = {
+            "solves g": [found.solves for found in three],
+            "fewest steps": [found.settling < rival for found in three],
+            "fewest gradients": [found.solves and found.settling < work for found in three],
+            "g below MEHA's": [found.final[1] < best["MEHA"].final[1] for found in three],
+            "faster than α = 0": [found.settling < 0.9 * three[0].settling for found in three],
         }
+        claims = {claim: list(compress(MOMENTA, marks)) for claim, marks in holds.items()}
         if held := [f"{claim} at α in {alphas}" for claim, alphas in claims.items() if alphas]:
             print(f"Exponents, tolerance and prose rule {settings}: {'; '.join(held)}")
 
@@ -107,6 +121,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs/paper_sine"))
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 50, 100])
     parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--rule", choices=JUDGES, default="paper", help="how a form's step sizes are chosen")
     parser.add_argument("--trials", type=int, default=625, help="pairs of step sizes, from the top of the grid")
     arguments = parser.parse_args()
     grid, figure = (
@@ -118,13 +133,13 @@ def main() -> None:
     for n, row in zip(arguments.sizes, figure.subplots(len(arguments.sizes), 3, squeeze=False), strict=True):
         starts = [SineProblem(n, seed=seed).double().requires_grad_(False) for seed in range(8)]
         x, y = torch.stack([start.x[None] for start in starts]), torch.stack([start.y for start in starts])
-        outcomes = {name: [run(form, x, y, grid, arguments.steps) for form in forms] for name, forms in METHODS.items()}
+        outcomes = {name: [run(form, x, y, grid, arguments) for form in forms] for name, forms in METHODS.items()}
         best = {name: min(own, key=lambda found: (not found.solves, found.final[0])) for name, own in outcomes.items()}
         print(f"n = {n}: f with its range, g, feasibility, and the step by which a run has settled", flush=True)
         report(outcomes, best)
         draw(row, best, n)
         rows += [[n, *found.final, found.settling, found.solver] for own in outcomes.values() for found in own]
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS))
     figure.savefig(arguments.output / "sine.png", dpi=80)
     with (arguments.output / "forms.csv").open("w", encoding="utf-8", newline="") as stream:
         csv.writer(stream).writerows(rows)

@@ -21,9 +21,11 @@ from lightning_bilevel.evaluation.refitting import refit
 from lightning_bilevel.evaluation.tuning import Tuning, tune
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.problems import (
+    BoxProblem,
     CIFAR10Problem,
     FewShotLearner,
     FlatBottomProblem,
+    LassoProblem,
     LearnedWeightDecay,
     QuarticProblem,
     SampleReweighting,
@@ -59,6 +61,7 @@ __all__ = [
     "BilevelDataModule",
     "BilevelError",
     "BilevelLightningModule",
+    "BoxProblem",
     "CIFAR10DataModule",
     "CIFAR10Problem",
     "Certificate",
@@ -74,6 +77,7 @@ __all__ = [
     "ImageFolderDataModule",
     "ImplicitCG",
     "ImplicitNeumann",
+    "LassoProblem",
     "LearnedWeightDecay",
     "LowerOnly",
     "NoisyLabelDataModule",

@@ -55,6 +55,27 @@ def test_a_degenerate_problems_config(name):
     assert state_of(fit("--config", CONFIGS / f"{name}.yaml")[1])["figures"]["upper_loss"] < 1e-6
 
 
+def test_the_bounds_config(capsys):
+    path, saved = fit("--config", CONFIGS / "bounds.yaml")
+    assert state_of(saved)["figures"]["upper_loss"] == pytest.approx(1.25)
+    main(["certify", f"--ckpt_path={path}"])
+    assert "Solved" in capsys.readouterr().out
+
+
+def test_the_lasso_config():
+    assert (fit("--config", CONFIGS / "lasso.yaml", "--trainer.max_steps=300")[1]["state_dict"]["y"] == 0).sum() > 60
+
+
+def test_the_few_shot_config_fits_resumes_and_tests(capsys):
+    options = ["--config", CONFIGS / "few_shot.yaml", "--model.hypergradient=implicit", "--model.inner_steps=2"]
+    _, unbroken = fit(*options, "--trainer.max_steps=5", root="whole")
+    path, _ = fit(*options, "--trainer.max_steps=3")
+    _, resumed = fit("--ckpt_path", path, "--trainer.max_steps=5", root="more")
+    torch.testing.assert_close(resumed["state_dict"], unbroken["state_dict"], rtol=0, atol=0)
+    main(["test", f"--ckpt_path={path}", "--trainer.limit_test_batches=1"])
+    assert "test/loss" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("name", ["cifar10", "cifar10_adaptive"])
 def test_a_cifar10_config_fits_resumes_tests_and_certifies(name, tmp_path, capsys):
     options = ["--config", CONFIGS / f"{name}.yaml", "--data.root", write_cifar_like(tmp_path / "images")]

@@ -46,8 +46,9 @@ def test_demo():
     assert finished.stdout.rstrip().endswith("tensorboard --logdir runs/demo")
 
 
-def test_paper_sine(run):
-    assert run("paper_sine", "--sizes", "10", "--steps", "3", "--trials", "4").count("\n| ") == 5
+@pytest.mark.parametrize("rule", ["paper", "final"])
+def test_paper_sine(run, rule):
+    assert run("paper_sine", "--sizes", "10", "--steps", "3", "--trials", "4", "--rule", rule).count("\n| ") == 5
     assert len(Path("runs/paper_sine/forms.csv").read_text("utf-8").splitlines()) == 1 + 5 * 24
 
 

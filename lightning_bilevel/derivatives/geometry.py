@@ -26,6 +26,12 @@ class Geometry:
         with torch.no_grad():
             return self.region.prox("upper", x, 0.0)
 
+    def admit(self, point: Pair) -> Pair:
+        """With y on the constraints that its x sets. Outside them g may be lower than at the answer."""
+        self._engine.hold_x(point.x)
+        with torch.no_grad():
+            return Pair(point.x, self.region.prox("lower", point.y, 0.0))
+
     def tangent(self, x: Tensor, gradient: Tensor) -> Callable[[Tensor], Tensor]:
         """The projection onto the moves of x that stay on the constraints which `gradient` presses it against."""
         region, free, point = self.region, None, None

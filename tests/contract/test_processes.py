@@ -8,8 +8,9 @@ import torch
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 
 from lightning_bilevel import SetupError, SineProblem
-from tests.contract.two_processes import STEPS, outcome, tuned
+from tests.contract.two_processes import STEPS, few_shot, outcome, tuned
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, python, regression_data, trainer
+from tests.test_bounds import Watched
 
 pytestmark = pytest.mark.xdist_group("processes")
 
@@ -62,6 +63,14 @@ def test_two_processes_move_a_large_x_as_one_does(results):
     module = Weighted()
     assert_like_one_process(agreed(results, "large"), module, 3 * STEPS, labelled())
     assert module.x.any()
+
+
+def test_two_processes_keep_bounds_as_one_does(results):
+    assert_like_one_process(agreed(results, "bounded"), Watched(), STEPS, regression_data(8))
+
+
+def test_two_processes_learn_few_shot_tasks_as_one_does(results):
+    torch.testing.assert_close(agreed(results, "few-shot"), few_shot(4), rtol=0, atol=1e-8)
 
 
 def test_label_cleaning_agrees_between_the_ranks_and_writes_one_csv(results):

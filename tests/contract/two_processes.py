@@ -8,8 +8,10 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
-from lightning_bilevel import BilevelError, SineProblem, tune
+from lightning_bilevel import BilevelError, FewShotLearner, SineProblem, tune
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, regression_data
+from tests.test_bounds import Watched
+from tests.test_few_shot import episodes, network, trainer
 from tests.test_reweighting import linear, noisy_blobs
 
 STEPS = 12
@@ -46,6 +48,12 @@ def tuned(batch_size, trainings=3, **options):
     return tune(module, data, max_steps=STEPS, trainings=trainings, accelerator="cpu", **options)
 
 
+def few_shot(batch_size, **options):
+    learner = FewShotLearner(network(outputs=3), hypergradient="implicit", inner_steps=2, adapted_layers=["2"])
+    trainer(STEPS, precision="64-true", **options).fit(learner, episodes(batch_size))
+    return learner.state_dict()
+
+
 def outcome(found):
     return {"state": found.module.state_dict(), "losses": [training.upper_loss for training in found.trainings]}
 
@@ -71,6 +79,8 @@ def main(strategy):
             run(f"{name}-{stage}", module, STEPS, regression_data(4), *savers, strategy="ddp", **options)
     run("sine", SineProblem(seed=0).double(), 50, None, strategy="ddp", logger=CSVLogger("logs"))
     run("large", Weighted().double(), 3 * STEPS, labelled(200), strategy="ddp")
+    run("bounded", Watched().double(), STEPS, regression_data(4), strategy="ddp")
+    torch.save(few_shot(2, strategy="ddp", devices=2), f"few-shot-{os.environ.get('LOCAL_RANK', '0')}.pt")
     cleaning = linear()
     run("cleaning", cleaning, 20, noisy_blobs()[0], strategy="ddp")
     torch.save(cleaning.accuracies, f"accuracies-{cleaning.global_rank}.pt")

@@ -36,7 +36,7 @@ class Slope(NamedTuple):
 
 def answer(oracle: Oracle, point: Pair, passes: int) -> Answer:
     """The semismooth Newton method from `point`, with Levenberg–Marquardt damping."""
-    lower = oracle.lower(point, products=True, precise=True)
+    lower = oracle.lower(oracle.geometry.admit(point), products=True, precise=True)
     usual = oracle.problem.prox_step
     try:
         return _newton(oracle, lower, passes)
