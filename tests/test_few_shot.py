@@ -172,3 +172,12 @@ def test_a_run_that_blows_up_keeps_its_weights():
     with pytest.raises(DivergenceError, match="Lower `inner_rate`"):
         trainer(3).fit(learner)
     assert torch.equal(flat(learner), start)
+
+
+def test_the_implicit_form_finds_the_minimum_from_a_rate_that_is_unstable():
+    learner = FewShotLearner(nn.Linear(4, 1, bias=False), None, "implicit", 200, inner_rate=50.0, pull=1.0).double()
+    inputs, targets = (part[0] for part in tasks()["support"])
+    expected = torch.linalg.solve(
+        0.4 * inputs.T @ inputs + torch.eye(4), 0.4 * inputs.T @ targets[:, 0] + flat(learner)
+    )
+    torch.testing.assert_close(flat(learner.adapt(inputs, targets)), expected, rtol=0, atol=1e-6)

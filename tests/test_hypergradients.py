@@ -4,7 +4,16 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_bilevel import BilevelLightningModule, ImplicitCG, ImplicitNeumann, SetupError, Unrolled
+from lightning_bilevel import (
+    BOME,
+    F2SA,
+    BilevelLightningModule,
+    DivergenceError,
+    ImplicitCG,
+    ImplicitNeumann,
+    SetupError,
+    Unrolled,
+)
 from tests.support import fit
 
 RATE = 0.3
@@ -84,3 +93,18 @@ def test_the_defaults_come_near_the_optimum(kind):
 def test_a_bad_count_is_named(kind, name):
     with pytest.raises(SetupError, match=name):
         kind(**{name: 0})
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        *(kind(lower_step=1e30, lower_steps=20) for kind in (ImplicitCG, ImplicitNeumann, Unrolled)),
+        ImplicitNeumann(lower_step=1e9, lower_steps=1, terms=50, hessian_product="exact"),
+        BOME(inner_step=1e40),
+        F2SA(lower_step=1e40),
+    ],
+    ids=repr,
+)
+def test_inner_steps_that_blow_up_are_not_blamed_on_the_start(solver):
+    with pytest.raises(DivergenceError, match=r"diverged at step 0.*Lower `upper_step`"):
+        fit(Quadratic(solver=solver), 2)

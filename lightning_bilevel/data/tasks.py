@@ -66,12 +66,14 @@ class FewShotDataModule(LightningDataModule):
         self.seed = check_count("seed", seed, at_least=0)
         self.num_workers = check_count("num_workers", num_workers, at_least=0)
         self._classes: dict[str, list[Tensor]] = {}
+        if validation is None:
+            self.val_dataloader = None  # type: ignore[assignment]  # Lightning then skips validation.
 
     def train_dataloader(self) -> Any:
         return self._loader("train")
 
     def val_dataloader(self) -> Any:
-        return self._loader("validation") if "validation" in self.datasets else []
+        return self._loader("validation")
 
     def test_dataloader(self) -> Any:
         if "test" not in self.datasets:

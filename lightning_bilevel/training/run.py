@@ -107,7 +107,7 @@ class Run:
         return True
 
     def _explain(self, failure: NonFinite, clock: int) -> BilevelError:
-        if self.state.steps == 0 and "next point" not in str(failure):
+        if self.state.steps == 0 and "next point" not in str(failure) and self._fails_here(failure, clock):
             return BadStart(
                 f"At the starting point {failure}, which is not finite. Start inside the loss's domain, "
                 "and check the first batch for NaN."
@@ -118,6 +118,21 @@ class Run:
             f"{type(self.solver).__name__} diverged at step {clock}: {failure}, which is not finite. "
             f"{remedy} `gradient_clip_val` on the module. The parameters keep their last finite values."
         )
+
+    def _fails_here(self, failure: NonFinite, clock: int) -> bool:
+        """Whether the present point is at fault, and not one that a solver's inner steps led to."""
+        oracle = Oracle(self.problem, self.parts, clock=clock, precision=self.precision)
+        try:
+            with oracle.session(observe=False):
+                if "upper" in self.parts:
+                    oracle.upper()
+                lower = oracle.lower(wrt_x=True)
+                if "Hessian" in str(failure):
+                    oracle.product(lower, lower.y)
+                oracle.read()
+        except NonFinite:
+            return True
+        return False
 
     def state_dict(self) -> dict[str, Any]:
         choice = self.problem.choice

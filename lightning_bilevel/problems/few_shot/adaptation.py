@@ -1,30 +1,59 @@
 """From the shared weights to each task's own, in a way that the query loss can be differentiated through."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from lightning_bilevel.problems.few_shot.task_losses import Weights
 
+_GROWTH, _SHRINKING, _ROUNDINGS = 1.3, 0.3, 16
+
 Support = Callable[[Weights], Tensor]
-"""The sum of the tasks' support losses."""
+"""Each task's support loss."""
 
 
-def descend(support: Support, start: Weights, steps: int, rate: float, pull: float, graph: bool) -> Weights:
-    """Gradient steps on the support loss plus ½ · pull · ‖w - start‖². Without `graph`, memory stays flat."""
-    origin = start if graph else {name: weight.detach() for name, weight in start.items()}
-    weights = origin
+def descend(support: Support, start: Weights, steps: int, rate: float, graph: bool) -> Weights:
+    """Gradient steps on the support loss. Without `graph`, memory stays flat."""
+    weights = start if graph else {name: weight.detach() for name, weight in start.items()}
     for _ in range(steps):
         if not graph:
             weights = {name: weight.detach().requires_grad_() for name, weight in weights.items()}
         gradients = _gradients(support(weights), weights, graph)
         with torch.set_grad_enabled(graph):
             weights = {
-                name: (weight.lerp(origin[name], rate * pull) if pull else weight).sub(gradient, alpha=rate)
+                name: weight.sub(gradient, alpha=rate)
                 for (name, weight), gradient in zip(weights.items(), gradients, strict=True)
             }
     return weights
+
+
+def minimise(support: Support, start: Weights, steps: int, rate: float, pull: float) -> Weights:
+    """Gradient steps on the support loss plus ½ · pull · ‖w - start‖², in flat memory.
+
+    The implicit hypergradient does not see the path, so nothing keeps x where a fixed rate is stable. A task therefore
+    takes back a step that raised its loss, and goes on with a shorter one.
+    """
+    origin = _rows(list(start.values())).detach()
+
+    def weights(rows: Tensor) -> Weights:
+        return dict(zip(start, _cut(rows, list(start.values())), strict=True))
+
+    def measure(rows: Tensor) -> tuple[Tensor, Tensor]:
+        own, away = {name: weight.requires_grad_() for name, weight in weights(rows).items()}, rows - origin
+        losses = support(own)
+        value = losses.detach() + pull / 2 * away.square().sum(1)
+        return value[:, None], _rows(_gradients(losses, own, graph=False)).add_(away, alpha=pull)
+
+    point, rates, (value, slope) = origin, torch.full_like(origin[:, :1], rate), measure(origin)
+    for _ in range(steps):
+        trial = point.addcmul(rates, slope, value=-1)
+        new_value, new_slope = measure(trial)
+        kept = new_value <= value + _ROUNDINGS * torch.finfo(value.dtype).eps * value.abs()
+        point, value, slope = trial.where(kept, point), new_value.where(kept, value), new_slope.where(kept, slope)
+        rates = torch.where(kept, (_GROWTH * rates).clamp_max(rate), _SHRINKING * rates)
+    return weights(point)
 
 
 def straight_through(start: Weights, adapted: Weights) -> Weights:
@@ -40,10 +69,7 @@ def implicit_term(
     That is the gradient of -⟨μ, v⟩, where v is the lower problem's gradient and (H + pull) μ = slopes.
     """
     gradients = _gradients(support(adapted), adapted, graph=True)
-    sizes, live = [gradient[0].numel() for gradient in gradients], [g.requires_grad for g in gradients]
-
-    def cut(rows: Tensor) -> list[Tensor]:
-        return [piece.view_as(like) for piece, like in zip(rows.split(sizes, 1), gradients, strict=True)]
+    cut, live = partial(_cut, likes=gradients), [gradient.requires_grad for gradient in gradients]
 
     def times(rows: Tensor) -> Tensor:
         if not any(live):
@@ -62,12 +88,17 @@ def implicit_term(
     return total - total.detach()
 
 
-def _gradients(loss: Tensor, weights: Weights, graph: bool) -> Sequence[Tensor]:
-    return torch.autograd.grad(loss, list(weights.values()), create_graph=graph, materialize_grads=True)
+def _gradients(losses: Tensor, weights: Weights, graph: bool) -> Sequence[Tensor]:
+    return torch.autograd.grad(losses.sum(), list(weights.values()), create_graph=graph, materialize_grads=True)
 
 
 def _rows(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], 1)
+
+
+def _cut(rows: Tensor, likes: Sequence[Tensor]) -> list[Tensor]:
+    pieces = rows.split([like[0].numel() for like in likes], 1)
+    return [piece.reshape(like.shape) for piece, like in zip(pieces, likes, strict=True)]
 
 
 def _conjugate_gradients(times: Callable[[Tensor], Tensor], targets: Tensor, iterations: int, pull: float) -> Tensor:

@@ -38,6 +38,7 @@ class FewShotLearner(LightningModule):
             "implicit" differentiates the minimum that they approach, in memory that does not grow with them.
         inner_steps: Of gradient descent on each task. None means 5, or 15 for "implicit".
         inner_rate: Their size. None means 0.3 for whole-number targets, and 0.01 for others.
+            For "implicit" it is the largest size, and a task shortens steps that overshoot.
         adapted_layers: The layers or parameters that adapt, by name. None means all. The rest is shared.
         pull: For "implicit", each task's loss gains ½ · pull · ‖y - x‖². None means 2 over the inner steps' total.
         iterations: For "implicit", of conjugate gradients.
@@ -101,8 +102,7 @@ class FewShotLearner(LightningModule):
             task = apply_to_collection((inputs, torch.as_tensor(targets)), Tensor, lambda tensor: tensor[None])
             support = self._taken(move_data_to_device(task, next(twin.parameters()).device))
             losses, start = TaskLosses(twin, self.loss, vectorised=False), self._start(1)
-            rates = self._rates(support[1])
-            weights = adaptation.descend(lambda own: losses(own, *support)[0].sum(), start, count, *rates, graph=False)
+            weights = self._adapted(lambda own: losses(own, *support)[0], start, support[1], count, graph=False)
             twin.load_state_dict({name: weight[0] for name, weight in weights.items()}, strict=False)
         return twin
 
@@ -144,9 +144,8 @@ class FewShotLearner(LightningModule):
             support, query = self._unpack(batch)
             loss, outputs = self._adapted_query(support, query, learning=stage == "train")
         every = self.trainer.log_every_n_steps or 1  # type: ignore[attr-defined]
-        if (
-            stage != "train" or batch_idx == 0 or (self.global_step + 1) % every == 0
-        ):  # Logging costs as much as a step.
+        due = batch_idx == 0 or (self.global_step + 1) % every == 0  # Logging costs as much as a step.
+        if due or stage != "train":
             figures, targets = {f"{stage}/loss": loss.detach()}, query[1]
             if not targets.is_floating_point() and outputs.shape[:-1] == targets.shape:
                 figures[f"{stage}/accuracy"] = (outputs.argmax(-1) == targets).float().mean()
@@ -155,11 +154,10 @@ class FewShotLearner(LightningModule):
 
     def _adapted_query(self, support: Samples, query: Samples, learning: bool) -> tuple[Tensor, Tensor]:
         def support_loss(weights: Weights) -> Tensor:
-            return self._losses(weights, *support)[0].sum()
+            return self._losses(weights, *support)[0]
 
-        start, (rate, pull) = self._start(len(support[1])), self._rates(support[1])
-        form = self.hypergradient if learning else None
-        weights = adaptation.descend(support_loss, start, self.inner_steps, rate, pull, graph=form == "unrolled")
+        start, form = self._start(len(support[1])), self.hypergradient if learning else None
+        weights = self._adapted(support_loss, start, support[1], self.inner_steps, graph=form == "unrolled")
         if form == "first_order":
             weights = adaptation.straight_through(start, weights)
         elif form == "implicit":
@@ -169,8 +167,17 @@ class FewShotLearner(LightningModule):
         loss = losses.mean()
         if form == "implicit":
             slopes = torch.autograd.grad(loss, list(weights.values()), retain_graph=True, materialize_grads=True)
+            pull = self._rates(support[1])[1]
             loss = loss + adaptation.implicit_term(support_loss, start, weights, slopes, pull, self.iterations)
         return loss, outputs
+
+    def _adapted(
+        self, support: adaptation.Support, start: Weights, targets: Tensor, steps: int, graph: bool
+    ) -> Weights:
+        rate, pull = self._rates(targets)
+        if self.hypergradient == "implicit":
+            return adaptation.minimise(support, start, steps, rate, pull)
+        return adaptation.descend(support, start, steps, rate, graph)
 
     def _start(self, tasks: int) -> Weights:
         own = dict(self.model.named_parameters())
@@ -179,7 +186,7 @@ class FewShotLearner(LightningModule):
     def _rates(self, targets: Tensor) -> tuple[float, float]:
         """The inner steps' size, and the pull."""
         rate = self.inner_rate or (0.01 if targets.is_floating_point() else 0.3)
-        return rate, (self.pull or 2 / (rate * max(self.inner_steps, 4))) if self.hypergradient == "implicit" else 0.0
+        return rate, self.pull or 2 / (rate * max(self.inner_steps, 4))
 
     def _unpack(self, batch: Any) -> tuple[Samples, Samples]:
         parts = [batch.get("support"), batch.get("query")] if isinstance(batch, Mapping) else batch
