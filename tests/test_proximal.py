@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import Lasso, MultiTaskLasso
 from torch import nn
 from torch.utils.data import TensorDataset
@@ -23,7 +24,7 @@ from lightning_bilevel import (
     refit,
 )
 from lightning_bilevel.evaluation.inspecting import inspecting
-from lightning_bilevel.solvers.adaptive.follower import slope_at
+from lightning_bilevel.solvers.adaptive.follower import answer, slope_at
 from tests.support import QUIET, fit
 from tests.tuning_support import quiet_tune
 
@@ -53,7 +54,7 @@ class Batched(LassoProblem):
         return BilevelDataModule(*rows, batch_size, steps_per_epoch=100)
 
 
-@pytest.mark.parametrize("start", [0.01, 1.0])
+@pytest.mark.parametrize("start", [0.03, 1.0])
 def test_a_fit_finds_the_best_strength_and_exact_zeros(start, least):
     fit(module := LassoProblem(start), 400)
     weights, error = exact(module.x.exp().item())
@@ -104,8 +105,8 @@ def test_group_l1_is_scikit_learns_multitask_lasso():
 
 
 class Small(BilevelLightningModule):
-    def __init__(self, x, upper, lower, terms, size=3):
-        super().__init__()
+    def __init__(self, x, upper, lower, terms, size=3, **kwargs):
+        super().__init__(**kwargs)
         self.x, self.y = nn.Parameter(torch.tensor(x).double()), nn.Parameter(torch.zeros(size).double())
         self.upper, self.lower, self.terms = upper, lower, terms
 
@@ -199,3 +200,20 @@ def test_abs_in_the_lower_loss_is_pointed_to_the_hook(messages):
 def test_a_mistake_is_named(terms, message):
     with pytest.raises(SetupError, match=message):
         fit(Small(0.0, distance, distance, terms), 1)
+
+
+def test_y_follows_a_long_step_of_x_among_correlated_features():
+    inputs, labels = load_breast_cancer(return_X_y=True)
+    inputs, labels = torch.tensor((inputs - inputs.mean(0)) / inputs.std(0))[::4], torch.tensor(labels).double()[::4]
+
+    def loss(x, y):
+        return nn.functional.binary_cross_entropy_with_logits(inputs @ y, labels)
+
+    module = Small(-2.5, loss, loss, lambda m: [L1(m.y, m.x.exp())], size=30, solver=LowerOnly())
+    fit(module, 200)
+    module.x.data.sub_(0.5)
+    with inspecting(module, None, None) as (oracle, _), oracle.session(observe=False):
+        y = answer(oracle, oracle.origin, 400).lower.point.y.requires_grad_()
+    pull = -torch.autograd.grad(loss(None, y), y)[0] / np.exp(-3)  # It is in the subdifferential of the norm.
+    torch.testing.assert_close(pull[y != 0], y[y != 0].sign(), rtol=0, atol=1e-6)
+    assert pull[y == 0].abs().max() < 1

@@ -17,6 +17,8 @@ _INNER, _INNER_TOLERANCE = 50, 1e-3
 _FIRST_RADIUS, _GROWTH = 0.3, 4.0
 """Of the damping's trust region, as a share of 1 + ‖y‖."""
 _BACKTRACKS = (1.0, 0.3, 0.1, 0.02, 0.002)
+_COASTING, _MOMENTUM = 30, 0.95
+_CONFIRMATIONS = 3
 _LANCZOS, _PUSH = 20, 0.01
 """Iterations for the direction of least curvature, and the share of 1 + ‖y‖ at which g is compared along it."""
 
@@ -48,7 +50,7 @@ def _newton(oracle: Oracle, lower: LowerGradient, passes: int) -> Answer:
     point, usual = lower.point, oracle.problem.prox_step
     geometry, precision = oracle.geometry, torch.finfo(point.y.dtype).eps
     value, slope, size = oracle.read(lower.value, lower.feasibility, point.y.norm() + 1)
-    radius, norm, bend, damping, arrived = _FIRST_RADIUS * size, 0.0, 0.0, 0.0, slope == 0
+    radius, norm, bend, damping, short, arrived = _FIRST_RADIUS * size, 0.0, 0.0, 0.0, 0, slope == 0
 
     def times(w: Tensor) -> Tensor:
         nonlocal passes, norm, bend
@@ -64,8 +66,8 @@ def _newton(oracle: Oracle, lower: LowerGradient, passes: int) -> Answer:
             radius = slope / (-2 * bend)
             continue
         (length,) = oracle.read((geometry.advance(lower, push) - lower.point.y).norm())
-        arrived = length <= min(precision**0.5 * size, radius / _GROWTH)
-        for share in _BACKTRACKS[: 1 if arrived else None]:
+        short, before = (short + 1) * (length <= min(precision**0.5 * size, radius / _GROWTH)), slope
+        for share in _BACKTRACKS[: 1 if short else None]:
             passes -= 1
             try:
                 nearer = oracle.lower(Pair(point.x, geometry.advance(lower, push, share)), products=True, precise=True)
@@ -75,17 +77,39 @@ def _newton(oracle: Oracle, lower: LowerGradient, passes: int) -> Answer:
             if new_value < value or (new_slope < slope and new_value <= value + ROUNDINGS * precision * abs(value)):
                 lower, value, slope = nearer, new_value, new_slope
                 radius = min(radius * _GROWTH, size) if share == 1 else share * length
-                if (
-                    usual and lower.smooth and share < _BACKTRACKS[1]
-                ):  # Too long an s takes free entries for stuck ones.
-                    oracle.problem.prox_step = max(share * lower.smooth.step, precision**0.5 * usual[0]), usual[1]
-                    lower = oracle.lower(lower.point, products=True, precise=True)
                 break
         else:
-            arrived |= slope <= ROUNDINGS**2 * precision * norm * size
-            break
+            share, arrived = 0.0, not short and slope <= ROUNDINGS**2 * precision * norm * size
+        # A short step that leaves the slope as it was may have met a kink, so it has to be repeated.
+        arrived |= short >= _CONFIRMATIONS or (short > 0 and slope <= before / 10)
+        if share < _BACKTRACKS[1] and not arrived:  # Newton's step was wrong about which entries are free.
+            point, passes = _coast(oracle, lower), passes - _COASTING * bool(lower.smooth)
+            if point is lower.point:
+                if not share:
+                    arrived = short > 0
+                    break
+                if usual and lower.smooth:  # Too long an s takes free entries for stuck ones.
+                    oracle.problem.prox_step = max(share * lower.smooth.step, precision**0.5 * usual[0]), usual[1]
+            else:
+                radius = max(radius, oracle.read((point.y - lower.point.y).norm())[0])
+            lower = oracle.lower(point, products=True, precise=True)
+            value, slope = oracle.read(lower.value, lower.feasibility)
         arrived |= slope == 0
     return Answer(lower, oracle.read(oracle.upper_value(lower.point))[0] if arrived else math.inf)
+
+
+def _coast(oracle: Oracle, lower: LowerGradient) -> Pair:
+    """Proximal gradient steps with momentum, for as long as g falls. They sort the free entries from the stuck."""
+    move = torch.zeros_like(lower.y)
+    for _ in range(_COASTING if lower.smooth else 0):
+        try:
+            nearer = oracle.lower(Pair(lower.point.x, oracle.geometry.advance(lower, _MOMENTUM * move)))
+            if not oracle.read(lower.value - nearer.value)[0] > 0:
+                break
+        except NonFinite:
+            break
+        lower, move = nearer, nearer.point.y - lower.point.y
+    return lower.point
 
 
 def slope_at(oracle: Oracle, lower: LowerGradient, iterations: int) -> Slope:
