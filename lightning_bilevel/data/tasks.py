@@ -145,7 +145,7 @@ class _Tasks(Dataset[dict[str, Any]]):
         labels = torch.arange(ways).repeat_interleave(samples).repeat(count)
 
         def part(tensor: Tensor, span: slice) -> Tensor:
-            return tensor.unflatten(0, self._shape)[:, :, span].flatten(1, 2)
+            return torch.unflatten(tensor, 0, self._shape)[:, :, span].flatten(1, 2)
 
         spans = {"support": slice(self._shots), "query": slice(self._shots, None)}
         return {name: apply_to_collection((inputs, labels), Tensor, part, span) for name, span in spans.items()}

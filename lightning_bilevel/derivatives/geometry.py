@@ -117,5 +117,5 @@ class Geometry:
         w = torch.zeros_like(s.y).requires_grad_()
         pulled = torch.autograd.grad(*self._linearised(lower), w, create_graph=True, allow_unused=True)
         along = [*self._engine.problem.x.unflatten(s.x), s.y]
-        inner = sum((p * a).sum() for p, a in zip(pulled, along, strict=True) if p is not None)
+        inner = torch.stack([(p * a).sum() for p, a in zip(pulled, along, strict=True) if p is not None]).sum()
         return torch.autograd.grad(inner, w)[0]

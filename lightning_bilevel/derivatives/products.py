@@ -5,13 +5,13 @@ Each differentiates ⟨∇g, s⟩. Without `s_x` that gives Jw in x and in y, an
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from lightning_bilevel.derivatives.blocks import Pair
+from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.gradients import Differentiator, Graph, LowerGradient
 from lightning_bilevel.derivatives.passes import Gradients
 from lightning_bilevel.derivatives.region import Region
@@ -45,7 +45,7 @@ def difference(
 def _within_bounds(region: Region, point: Pair, shifted: Pair) -> tuple[Pair, Pair | None, float]:
     """Two ends for a share of the same difference. An entry that would leave its box steps back at the other end."""
     share, moves, blocked = 1.0, [], []
-    for level, start, end in zip(("upper", "lower"), point, shifted, strict=True):
+    for level, start, end in zip(get_args(Level), point, shifted, strict=True):
         moves.append(move := end - start)
         mask = region.clamp(level, end) != end
         if mask.any():

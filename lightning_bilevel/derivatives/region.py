@@ -28,7 +28,7 @@ class Region:
 
     def __init__(self, module: Any, x: Block, y: Block) -> None:
         self._module, self._blocks = module, {"upper": x, "lower": y}
-        self._names = {id(parameter): name for name, parameter in module.named_parameters()}
+        self._names: dict[int, str] = {id(parameter): name for name, parameter in module.named_parameters()}
         self._bounds = read_bounds(getattr(module, "parameter_bounds", tuple)(), self._names)
         self.mapped: set[Level] = set()
         hull = dict(self._bounds)
@@ -111,7 +111,7 @@ class Region:
         return self._names[id(parameter)]
 
     def _terms(self) -> list[Any]:
-        given = getattr(self._module, "proximal_terms", tuple)()
+        given: Any = getattr(self._module, "proximal_terms", tuple)()
         return list(given) if isinstance(given, Iterable) else [] if given is None else [given]
 
     def _pieces(self, level: Level, vector: Tensor) -> list[tuple[Proximal | None, Tensor]]:

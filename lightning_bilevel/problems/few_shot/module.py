@@ -189,7 +189,7 @@ class FewShotLearner(LightningModule):
         return rate, self.pull or 2 / (rate * max(self.inner_steps, 4))
 
     def _unpack(self, batch: Any) -> tuple[Samples, Samples]:
-        parts = [batch.get("support"), batch.get("query")] if isinstance(batch, Mapping) else batch
+        parts: Any = [batch.get("support"), batch.get("query")] if isinstance(batch, Mapping) else batch
         if isinstance(parts, Sequence) and len(parts) == 4:
             parts = parts[:2], parts[2:]
         if not (isinstance(parts, Sequence) and len(parts) == 2 and all(map(_is_pair, parts))):

@@ -42,7 +42,7 @@ class TaskLosses:
         with kernels.twice_differentiable(["attention", "recurrent"]):
             if self.vectorised:
                 try:
-                    return vmap(self._one, randomness="different")(weights, inputs, targets)  # type: ignore[no-any-return]
+                    return vmap(self._one, randomness="different")(weights, inputs, targets)
                 except RuntimeError as error:
                     if is_out_of_memory(error):
                         raise
