@@ -217,3 +217,24 @@ def test_y_follows_a_long_step_of_x_among_correlated_features():
     pull = -torch.autograd.grad(loss(None, y), y)[0] / np.exp(-3)  # It is in the subdifferential of the norm.
     torch.testing.assert_close(pull[y != 0], y[y != 0].sign(), rtol=0, atol=1e-6)
     assert pull[y == 0].abs().max() < 1
+
+
+@pytest.mark.slow
+def test_total_variation_gets_to_a_grids_best_though_newtons_steps_lose_the_way():
+    generator = torch.Generator().manual_seed(0)
+    signal = torch.tensor([0.0, 2.0, -1.0, 1.0]).repeat_interleave(25)
+    seen, other = signal + 0.4 * torch.randn(2, 100, generator=generator)
+    sums, bar = np.tri(100), np.inf
+    for strength in np.geomspace(1e-3, 0.1, 15):
+        y = Lasso(strength, fit_intercept=False, max_iter=10**5, tol=1e-8).fit(sums, seen).coef_
+        bar = min(bar, np.mean((sums @ y - other.numpy()) ** 2))
+
+    module = Small(
+        -1.0,
+        lambda x, y: (y.cumsum(0) - other).square().mean(),
+        lambda x, y: (y.cumsum(0) - seen).square().mean() / 2,
+        lambda m: [L1(m.y, m.x.exp())],
+        size=100,
+    ).float()
+    fit(module, 1000)
+    assert module.upper_loss(None).item() < 1.05 * bar

@@ -60,20 +60,23 @@ class ReducedPhase:
         """The next point.
 
         Raises:
-            Leave: If y does not arrive at a minimum.
+            Leave: If y does not arrive at a minimum, here or one step on.
         """
         if self.expected is None or not torch.equal(self.expected, oracle.origin.joined()):
             return self._arrive(oracle)
         if self.resting:
             return oracle.origin
-        found = None if self._has_stalled(oracle) else self._search(oracle)
+        tried: list[float] = []
+        found = None if self._has_stalled(oracle) else self._search(oracle, tried)
         if found is None and not self.inverse.empty and not self._has_stalled(oracle):
             self.inverse = InverseHessian()
-            found = self._search(oracle)
+            found = self._search(oracle, tried)
         if found is not None:
             return self._move(oracle, *found)
-        if (polled := self._poll(oracle)) is not None:
+        if (polled := self._poll(oracle, tried)) is not None:
             return self._start_from(oracle, polled)
+        if tried[:1] == [math.inf]:  # f is not known at the likeliest step, so this is no place to rest.
+            raise Leave("stalled", oracle.origin)
         self.resting = True
         return oracle.origin
 
@@ -102,7 +105,8 @@ class ReducedPhase:
     def _has_stalled(self, oracle: Oracle) -> bool:
         return len(self.losses) > _PATIENCE and self.losses[0] - self.losses[-1] <= _least_gain(oracle, self.losses[-1])
 
-    def _search(self, oracle: Oracle) -> tuple[Answer, Slope] | None:
+    def _search(self, oracle: Oracle, tried: list[float]) -> tuple[Answer, Slope] | None:
+        """Like `_poll`, it adds each trial's f to `tried`."""
         assert self.gradient is not None
         geometry, origin, loss = oracle.geometry, oracle.origin, self.losses[-1]
         along = geometry.tangent(origin.x, origin.like(self.gradient).x)
@@ -125,7 +129,8 @@ class ReducedPhase:
         def trial(share: float) -> tuple[float, float, tuple[float, Answer, Slope]] | None:
             try:
                 point = Pair(geometry.project(origin.x + share * down.x), geometry.advance(here, share * down.y))
-                if not (found := _at_minimum(oracle, point, loss)).loss < loss:
+                tried.append((found := _at_minimum(oracle, point, loss)).loss)
+                if not found.loss < loss:
                     return None
                 there = slope_at(oracle, found.lower, _ITERATIONS)
             except NonFinite:
@@ -145,13 +150,14 @@ class ReducedPhase:
             self.inverse.update(move, change, inner, changed)
         return found, there
 
-    def _poll(self, oracle: Oracle) -> Answer | None:
+    def _poll(self, oracle: Oracle, tried: list[float]) -> Answer | None:
         best, bar = None, self.losses[-1] - _least_gain(oracle, self.losses[-1])
         for x in compass(oracle, _DISTANCES):
             try:
                 found = _at_minimum(oracle, Pair(x, oracle.y), bar)
             except NonFinite:
                 continue
+            tried.append(found.loss)
             if found.loss < bar:
                 best, bar = found, found.loss
         return best
