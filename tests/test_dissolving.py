@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch.loggers import CSVLogger
 from torch.func import functional_call, grad, jacrev
 
+from benchmarks.ridge import RidgeProblem
 from lightning_bilevel import (
     TPHSD,
     ConstraintDissolving,
@@ -76,6 +77,13 @@ def test_the_solver_ends_where_tphsd_does(build):
     fit(published, 500)
     torch.testing.assert_close((ours.x.data, ours.y.data), ours.solution(), rtol=0, atol=1e-3)
     torch.testing.assert_close(flat(ours), flat(published), rtol=0, atol=0.02)
+
+
+def test_settings_that_are_far_too_large_never_raise_a_smooth_penalty():
+    module, watch = RidgeProblem(solver=ConstraintDissolving(3000.0, 3000.0)), DissolvingCallback(3000.0, 1)
+    fit(module, 8, None, watch)
+    assert list(watch.values.values()) == sorted(watch.values.values(), reverse=True)
+    assert watch.values[7] < watch.values[0] / 2
 
 
 def test_the_solver_accepts_a_maximum_of_g_and_the_certificate_does_not():

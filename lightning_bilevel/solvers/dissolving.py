@@ -59,8 +59,8 @@ class ConstraintDissolving(Solver[DissolvingState]):
         λ minimises ‖d + Jλ‖
         z ← z - t(d + Jλ + βJv), with t halved until h_β falls
 
-    That direction leaves out a term of ∇h_β that needs third derivatives and vanishes with v. If no halving helps,
-    as at a kink, the shortest step is taken. The penalty is from the paper of `TPHSD`, and the line search is ours.
+    That direction leaves out a term of ∇h_β that needs third derivatives and vanishes with v. If no halving helps
+    at a kink, the shortest step is taken. The penalty is from the paper of `TPHSD`, and the line search is ours.
 
     Args:
         penalty: β.
@@ -102,18 +102,20 @@ class ConstraintDissolving(Solver[DissolvingState]):
         oracle.read()
 
         length = min(_GROWTH * state.step_size, self.max_step)
-        noise = torch.finfo(d.dtype).eps * abs(here.value)
+        noise, rises = torch.finfo(d.dtype).eps * abs(here.value), list[float]()
         for left in reversed(range(_HALVINGS + 1)):
             point = oracle.origin.like(oracle.origin.joined().sub(direction, alpha=length))
             try:
-                value = at(point).value
+                rises.append(at(point).value - here.value)
             except NonFinite:
-                value = math.inf
-            if value <= here.value + noise or not left:
+                rises.append(math.inf)
+            if rises[-1] <= noise or not left:
                 break
             length /= 2
-        state.step_size = length if value <= here.value + noise else max(state.step_size / 2, length)
-        return point if value < math.inf else oracle.origin
+        # Across a kink the rise halves with the step. Where the step is still far too long, it falls to a quarter.
+        at_kink = noise < rises[-1] < math.inf and rises[-2] <= 3 * rises[-1]
+        state.step_size = max(state.step_size / 2, length) if at_kink else length
+        return point if at_kink or rises[-1] <= noise else oracle.origin
 
     def multiplier(self, state: DissolvingState) -> Tensor | None:
         return state.multiplier
