@@ -37,6 +37,15 @@ class Digits(BilevelLightningModule):
         self.log("test/loss", self.upper_loss(batch))
 
 
+class Tested(BilevelDataModule):
+    """Validates on a test set, which decides nothing."""
+
+    test: TensorDataset
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(self.test, len(self.test))
+
+
 def digits() -> dict[str, Any]:
     """400 digits to train on, a fifth of them with a random label, 400 for the upper loss, and 997 for testing."""
     generator, (inputs, labels) = torch.Generator().manual_seed(0), map(torch.tensor, load_digits(return_X_y=True))
@@ -44,8 +53,9 @@ def digits() -> dict[str, Any]:
     inputs, labels = (inputs[order].float() - 5) / 6, labels[order]
     labels[:80] = torch.randint(10, (80,), generator=generator)
     lower, upper, test = map(TensorDataset, inputs.tensor_split([400, 800]), labels.tensor_split([400, 800]))
-    data = BilevelDataModule(upper, lower, batch_size=100, steps_per_epoch=100)
-    return {"data": data, "val_dataloaders": DataLoader(test, 1000), "metrics": ["test/loss"]}
+    data = Tested(upper, lower, batch_size=100, steps_per_epoch=100)
+    data.test = test
+    return {"data": data, "metrics": ["test/loss"]}
 
 
 JOBS = {

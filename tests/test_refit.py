@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from benchmarks.ridge import RidgeProblem
-from lightning_bilevel import AdaptiveTPHSD, LowerOnly, refit
+from lightning_bilevel import AdaptiveTPHSD, LowerOnly, compare, refit
 from tests.support import Regression, fit, flat, regression_data
 from tests.tuning_support import quiet_tune
 
@@ -19,6 +19,17 @@ def test_it_reaches_the_closed_form_and_leaves_the_module():
     assert torch.equal(flat(module), before)
     assert torch.equal(refitted.x, module.x)
     assert refitted.upper_loss(None).item() == pytest.approx(module.refit_loss(), abs=1e-9)
+
+
+def test_it_reaches_the_closed_form_under_very_unequal_penalties(tmp_path):
+    module = RidgeProblem(solver=LowerOnly())
+    module.x.data[5:7] = 14.0
+    fit(module, 200)
+    assert module.upper_loss(None).item() > 1.5 * module.refit_loss()
+    assert torch.equal(flat(refit(module, max_steps=200)), flat(module))
+    assert refit(module).upper_loss(None).item() == pytest.approx(module.refit_loss(), abs=1e-8)
+    found = compare(module, solvers=[LowerOnly()], seeds=1, max_steps=200, refit=True, folder=tmp_path)
+    assert found.runs[0].values("refit/upper_loss") == pytest.approx([module.refit_loss()], abs=1e-8)
 
 
 @pytest.mark.parametrize("source", ["fitted", "fitted twice", "checkpoint", "state_dict"])

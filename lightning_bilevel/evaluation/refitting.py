@@ -7,6 +7,7 @@ from lightning.pytorch import Trainer
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.derivatives.internals import uncompiled
 from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.evaluation.finishing import Finishing
 from lightning_bilevel.evaluation.side_runs import SILENT, check_module, lent, quiet_trainer, untrained_copy
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import LowerOnly
@@ -33,7 +34,8 @@ def refit(
     Args:
         module: A module that was fitted or loaded.
         data: What `Trainer.fit` took: a DataModule, loaders, or None. The lower loader alone will do.
-        max_steps: None means as many as the module's own fit took, or 1,000 if it has had none.
+        max_steps: None means as many as the module's own fit took, or 1,000 if it has had none. Without noise or an
+            optimiser of your own, Newton's steps then take y the rest of the way, if they arrive at a minimum.
         solver: None means `LowerOnly`, with the lower optimiser of the module's solver if that has one.
         trainer_options: For the Trainer, which by default writes nothing, and has the device, the precision and the
             sharding of the module's own fit.
@@ -54,6 +56,9 @@ def refit(
         "callbacks": [ReportCallback(enabled=False)],
         **trainer_options,
     }
+    if max_steps is None:
+        given = options["callbacks"] or []
+        options["callbacks"] = [Finishing(), *(given if isinstance(given, list) else [given])]
     with quiet_trainer(), lent(data):
         Trainer(max_steps=steps, **options).fit(twin, data)
     refitted: Module = twin.to(device)

@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.derivatives import NonFinite
 from lightning_bilevel.errors import BadStart, DivergenceError
+from lightning_bilevel.evaluation.finishing import Finishing
 from lightning_bilevel.evaluation.refitting import refit
 from lightning_bilevel.evaluation.side_runs import SILENT
 from lightning_bilevel.evaluation.tuning.gauge import Gauge
@@ -26,7 +27,7 @@ class _Measure(Callback):
 
 def refit_figures(module: Any, data: Any, validation: Any, steps: int, options: dict[str, Any]) -> dict[str, float]:
     """f on all the upper data and, if there is a `validation` loader, what that logs. Every solver gets one refit."""
-    callbacks = [measure := _Measure(), ReportCallback(enabled=False)]
+    callbacks = [Finishing(), measure := _Measure(), ReportCallback(enabled=False)]
     try:
         twin = refit(
             module, data, max_steps=steps, solver=LowerOnly(measure_upper=False), callbacks=callbacks, **options

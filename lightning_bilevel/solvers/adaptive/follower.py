@@ -37,7 +37,12 @@ class Slope(NamedTuple):
 
 
 def answer(oracle: Oracle, point: Pair, passes: int) -> Answer:
-    """The semismooth Newton method from `point`, with Levenberg–Marquardt damping."""
+    lower, arrived = minimise(oracle, point, passes)
+    return Answer(lower, oracle.read(oracle.upper_value(lower.point))[0] if arrived else math.inf)
+
+
+def minimise(oracle: Oracle, point: Pair, passes: int) -> tuple[LowerGradient, bool]:
+    """Where the semismooth Newton method with Levenberg–Marquardt damping ends, and whether it arrived."""
     lower = oracle.lower(oracle.geometry.admit(point), products=True, precise=True)
     usual = oracle.problem.prox_step
     try:
@@ -46,7 +51,7 @@ def answer(oracle: Oracle, point: Pair, passes: int) -> Answer:
         oracle.problem.prox_step = usual
 
 
-def _newton(oracle: Oracle, lower: LowerGradient, passes: int) -> Answer:
+def _newton(oracle: Oracle, lower: LowerGradient, passes: int) -> tuple[LowerGradient, bool]:
     point, usual = lower.point, oracle.problem.prox_step
     geometry, precision = oracle.geometry, torch.finfo(point.y.dtype).eps
     value, slope, size = oracle.read(lower.value, lower.feasibility, point.y.norm() + 1)
@@ -95,7 +100,7 @@ def _newton(oracle: Oracle, lower: LowerGradient, passes: int) -> Answer:
             lower = oracle.lower(point, products=True, precise=True)
             value, slope = oracle.read(lower.value, lower.feasibility)
         arrived |= slope == 0
-    return Answer(lower, oracle.read(oracle.upper_value(lower.point))[0] if arrived else math.inf)
+    return lower, arrived
 
 
 def _coast(oracle: Oracle, lower: LowerGradient) -> Pair:
