@@ -50,6 +50,12 @@ def test_the_sine_config(capsys):
     assert "min_curvature  1" in capsys.readouterr().out
 
 
+def test_the_best_sine_config_solves_both_levels():
+    figures = state_of(fit("--config", CONFIGS / "sine_best.yaml")[1])["figures"]
+    assert figures["upper_loss"] == pytest.approx(1, abs=0.1)
+    assert figures["lower_loss"] == pytest.approx(-50, abs=0.01)
+
+
 @pytest.mark.parametrize("name", ["quartic", "flat_bottom"])
 def test_a_degenerate_problems_config(name):
     assert state_of(fit("--config", CONFIGS / f"{name}.yaml")[1])["figures"]["upper_loss"] < 1e-6
