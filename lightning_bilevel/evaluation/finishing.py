@@ -20,7 +20,7 @@ class Finishing(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run = run_of(trainer)
-        if run.state.noise.in_lower or run.state.optimizer is not None or not run.parts:  # type: ignore[attr-defined]
+        if run.state.noise.in_lower or run.state.optimizer is not None or not run.parts:
             return
         oracle = Oracle(run.problem, run.parts, clock=trainer.global_step, precision=run.precision)
         with suppress(NonFinite):
