@@ -68,7 +68,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS)
     parser.add_argument("--output", type=Path, default=Path("runs/solvers"))
     parser.add_argument("--steps", type=int, default=400)
-    parser.add_argument("--trials", type=int, default=12)
+    parser.add_argument("--trials", type=int, default=25)
     arguments = parser.parse_args()
     prepare()
     for name in arguments.only:
@@ -78,6 +78,7 @@ if __name__ == "__main__":
             search="refit",
             search_trials=arguments.trials,
             search_steps=arguments.steps,
+            search_grid=[0.03, 0.3, 3, 30, 300],
             folder=arguments.output / name,
             progress_bar=False,
             accelerator="cpu",

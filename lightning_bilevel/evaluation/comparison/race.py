@@ -103,7 +103,7 @@ def compare(
         search_trials: The number of settings that each solver may try.
         search_steps: The length of a trial.
         search_grid: The values that each step size may take. None means {1, 3, 5, 7, 9} × 1e-6 to 1e-2 for
-            "paper", and {1, 3} × 1e-4 to 1e3 for the others.
+            "paper", {1, 3} × 1e-4 to 1e3 for "feasible", and 3e-4 to 3e2 in factors of 10 for "refit".
         metrics: Which of the module's own logged names to show. None means all.
         folder: Where to write.
         val_dataloaders: As for `Trainer.fit`.

@@ -18,8 +18,9 @@ Place = tuple[int, ...]
 GRIDS = {
     "paper": [float(f"{digit}e{power}") for power in range(-6, -1) for digit in (1, 3, 5, 7, 9)],
     "feasible": [float(f"{digit}e{power}") for power in range(-4, 4) for digit in (1, 3)],
+    # Coarse, since all steps that are too small to move x get one score, and a search must get across them.
+    "refit": [float(f"3e{power}") for power in range(-4, 3)],
 }
-GRIDS["refit"] = GRIDS["feasible"]
 
 
 def step_names(solver: Solver[Any]) -> list[str]:
