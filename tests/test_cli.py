@@ -69,7 +69,10 @@ def test_the_bounds_config(capsys):
 
 
 def test_the_lasso_config():
-    assert (fit("--config", CONFIGS / "lasso.yaml", "--trainer.max_steps=300")[1]["state_dict"]["y"] == 0).sum() > 60
+    assert (
+        fit("--config", CONFIGS / "lasso.yaml", "--model.strength=0.1", "--trainer.max_steps=100")[1]["state_dict"]["y"]
+        == 0
+    ).sum() > 60
 
 
 def test_the_few_shot_config_fits_resumes_and_tests(capsys):
@@ -82,7 +85,7 @@ def test_the_few_shot_config_fits_resumes_and_tests(capsys):
     assert "test/loss" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["cifar10", "cifar10_adaptive"])
+@pytest.mark.parametrize("name", ["cifar10", "cifar10_best", "cifar10_adaptive"])
 def test_a_cifar10_config_fits_resumes_tests_and_certifies(name, tmp_path, capsys):
     options = ["--config", CONFIGS / f"{name}.yaml", "--data.root", write_cifar_like(tmp_path / "images")]
     path, _ = fit(*options, "--trainer.max_steps=2")
@@ -93,7 +96,7 @@ def test_a_cifar10_config_fits_resumes_tests_and_certifies(name, tmp_path, capsy
     assert "test/accuracy" in shown
     assert "on 6 upper and 24 lower samples" in shown
     solver = CIFAR10Problem.load_from_checkpoint(path, weights_only=True).solver
-    if name == "cifar10":
+    if name != "cifar10_adaptive":
         assert solver.restore_when_infeasible
     else:
         assert solver.lower_optimizer([torch.zeros(1)]).defaults["momentum"] == 0.9

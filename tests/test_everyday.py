@@ -21,10 +21,10 @@ def runs(make, variant, **changes):
 @pytest.mark.parametrize(
     ("make", "variant", "changes"),
     [
-        (classic.decay_perceptron, FULL, {"grid": [6e-3], "starts": [1e-5]}),
+        pytest.param(classic.decay_perceptron, FULL, {"grid": [6e-3], "starts": [1e-5]}, marks=pytest.mark.slow),
         (classic.decay_perceptron, MINIBATCHES._replace(smooth=True), {"grid": [6e-3], "starts": [0.1]}),
         pytest.param(further.decay_for_each_layer, FULL, {"grid": [8e-3], "starts": [0.2]}, marks=pytest.mark.slow),
-        (classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}),
+        pytest.param(classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}, marks=pytest.mark.slow),
         (classic.implicit_maml, FULL, {"steps": 400}),
     ],
     ids=["decay", "decay on minibatches", "a dead network", "lasso", "implicit MAML"],
@@ -35,6 +35,7 @@ def test_no_harm_and_half_of_the_way(make, variant, changes):
         assert run.shortfall <= 0.05, run
 
 
+@pytest.mark.slow
 def test_distilled_images_beat_the_class_means_in_a_refit():
     (run,) = runs(classic.distillation_perceptron, Variant())
     assert run.refit.accuracy > run.reference.accuracy

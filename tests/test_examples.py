@@ -71,6 +71,7 @@ def test_sine_rules(solver):
     torch.testing.assert_close(torch.stack(trace.points), torch.stack([torch.cat(point) for point in points]))
 
 
+@pytest.mark.slow
 def test_paper_cifar10(run, tmp_path):
     write_cifar_like(tmp_path / "data")
     assert "test/accuracy" in run("paper_cifar10", "--steps", "2", "--trials", "1")

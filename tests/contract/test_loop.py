@@ -108,14 +108,15 @@ def test_the_report_changes_nothing(solver):
 
 
 @pytest.mark.parametrize("name", ["AdaptiveTPHSD", "TPHSD"])
-def test_memory_is_flat_over_thousands_of_steps(name):
+@pytest.mark.parametrize("steps", [600, pytest.param(3000, marks=pytest.mark.slow)])
+def test_memory_is_flat_over_many_steps(name, steps):
     alive = []
 
     class Census(Regression):
         def on_train_batch_end(self, *_):
-            if self.global_step in (400, 2000):
+            if self.global_step in (400, steps):
                 gc.collect()
                 alive.append(sum(item.numel() for item in gc.get_objects() if type(item) is torch.Tensor))
 
-    fit(Census(solver=SOLVERS[name]()), 2000, regression_data(steps_per_epoch=200))
+    fit(Census(solver=SOLVERS[name]()), steps, regression_data(steps_per_epoch=200))
     assert alive[1] <= alive[0] + 50
