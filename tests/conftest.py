@@ -1,3 +1,4 @@
+import gc
 import io
 import logging
 import os
@@ -10,6 +11,11 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the objects of the imports, which it would scan again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

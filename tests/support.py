@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import lightning as L
+import pytest
 import torch
 from torch import nn
 from torch.nn import functional
@@ -47,6 +48,12 @@ SOLVERS = {
     "VarianceReducedTPHSD": lambda: VarianceReducedTPHSD(tolerance=0.9, restore_when_infeasible=True, period=4),
     "ConstraintDissolving": lambda: ConstraintDissolving(max_step=0.02, iterations=1),
 }
+
+
+def slow(*values):
+    """Parameters of a test that only `make test-slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
 
 QUIET = {"accelerator": "cpu", **SILENT}
 

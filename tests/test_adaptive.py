@@ -23,12 +23,12 @@ from lightning_bilevel import (
     certify,
 )
 from lightning_bilevel.derivatives import Oracle
-from tests.support import Regression, StopAt, callback, fit, flat, regression_data
+from tests.support import Regression, StopAt, callback, fit, flat, regression_data, slow
 
 SGD = partial(torch.optim.SGD, lr=0.05)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [slow(name) if name.startswith("large") else name for name in CASES])
 def test_a_hard_problem(name):
     case = CASES[name]
     module = case.build()
@@ -79,7 +79,7 @@ def test_float32(name):
 SCALES = [(1e3, 1), (1e-3, 1), (1, 1e3), (1, 1e-3)]
 
 
-@pytest.mark.parametrize("name", ["maximum of two", "ring of minima", "logarithm"])
+@pytest.mark.parametrize("name", [slow("maximum of two"), slow("ring of minima"), "logarithm"])
 def test_the_scale_of_a_loss_does_not_change_the_answer(name):
     modules = [CASES[name].build(*scales) for scales in [(1, 1), *SCALES]]
     switches = [callback(fit(module, 200)).switch_steps for module in modules]

@@ -14,7 +14,7 @@ from lightning_bilevel import CIFAR10Problem, SineProblem
 from lightning_bilevel.cli import main
 from lightning_bilevel.cli.config_files import inline_if_encoded
 from tests.images import write_cifar_like
-from tests.support import REPOSITORY
+from tests.support import REPOSITORY, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using", "ignore:Checkpoint directory")
 
@@ -56,7 +56,7 @@ def test_the_best_sine_config_solves_both_levels():
     assert figures["lower_loss"] == pytest.approx(-50, abs=0.01)
 
 
-@pytest.mark.parametrize("name", ["quartic", "flat_bottom"])
+@pytest.mark.parametrize("name", ["quartic", slow("flat_bottom")])
 def test_a_degenerate_problems_config(name):
     assert state_of(fit("--config", CONFIGS / f"{name}.yaml")[1])["figures"]["upper_loss"] < 1e-6
 
@@ -85,7 +85,7 @@ def test_the_few_shot_config_fits_resumes_and_tests(capsys):
     assert "test/loss" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["cifar10", "cifar10_best", "cifar10_adaptive"])
+@pytest.mark.parametrize("name", ["cifar10", slow("cifar10_best"), slow("cifar10_adaptive")])
 def test_a_cifar10_config_fits_resumes_tests_and_certifies(name, tmp_path, capsys):
     options = ["--config", CONFIGS / f"{name}.yaml", "--data.root", write_cifar_like(tmp_path / "images")]
     path, _ = fit(*options, "--trainer.max_steps=2")

@@ -5,6 +5,7 @@ import pytest
 from benchmarks.everyday import classic, further
 from benchmarks.everyday.parts import Variant
 from benchmarks.everyday.scoring import results
+from tests.support import slow
 
 FULL, MINIBATCHES = Variant(seed=1), Variant(seed=1, minibatches=True)
 
@@ -21,11 +22,11 @@ def runs(make, variant, **changes):
 @pytest.mark.parametrize(
     ("make", "variant", "changes"),
     [
-        pytest.param(classic.decay_perceptron, FULL, {"grid": [6e-3], "starts": [1e-5]}, marks=pytest.mark.slow),
+        slow(classic.decay_perceptron, FULL, {"grid": [6e-3], "starts": [1e-5]}),
         (classic.decay_perceptron, MINIBATCHES._replace(smooth=True), {"grid": [6e-3], "starts": [0.1]}),
-        pytest.param(further.decay_for_each_layer, FULL, {"grid": [8e-3], "starts": [0.2]}, marks=pytest.mark.slow),
-        pytest.param(classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}, marks=pytest.mark.slow),
-        (classic.implicit_maml, FULL, {"steps": 400}),
+        slow(further.decay_for_each_layer, FULL, {"grid": [8e-3], "starts": [0.2]}),
+        slow(classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}),
+        slow(classic.implicit_maml, FULL, {"steps": 400}),
     ],
     ids=["decay", "decay on minibatches", "a dead network", "lasso", "implicit MAML"],
 )

@@ -31,6 +31,7 @@ def test_no_example_is_left_out():
     assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
 
 
+@pytest.mark.slow
 def test_demo():
     finished = python(EXAMPLES / "demo.py")
     assert finished.returncode == 0, finished.stderr

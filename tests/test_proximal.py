@@ -25,7 +25,7 @@ from lightning_bilevel import (
 )
 from lightning_bilevel.evaluation.inspecting import inspecting
 from lightning_bilevel.solvers.adaptive.follower import answer, slope_at
-from tests.support import QUIET, fit
+from tests.support import QUIET, fit, slow
 from tests.tuning_support import quiet_tune
 
 INPUTS, TARGETS = (tensor.double().numpy() for tensor in (LassoProblem().inputs, LassoProblem().targets))
@@ -54,7 +54,7 @@ class Batched(LassoProblem):
         return BilevelDataModule(*rows, batch_size, steps_per_epoch=100)
 
 
-@pytest.mark.parametrize("start", [0.03, 1.0])
+@pytest.mark.parametrize("start", [slow(0.03), 1.0])
 def test_a_fit_finds_the_best_strength_and_exact_zeros(start, least):
     fit(module := LassoProblem(start), 400)
     weights, error = exact(module.x.exp().item())

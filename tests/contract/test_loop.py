@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 import lightning_bilevel
 from lightning_bilevel import Solver
-from tests.support import SOLVERS, Regression, fit, flat, regression_data, samples, trainer
+from tests.support import SOLVERS, Regression, fit, flat, regression_data, samples, slow, trainer
 
 
 def test_every_public_solver_is_under_contract():
@@ -108,7 +108,7 @@ def test_the_report_changes_nothing(solver):
 
 
 @pytest.mark.parametrize("name", ["AdaptiveTPHSD", "TPHSD"])
-@pytest.mark.parametrize("steps", [600, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("steps", [600, slow(3000)])
 def test_memory_is_flat_over_many_steps(name, steps):
     alive = []
 

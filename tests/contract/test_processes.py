@@ -103,6 +103,7 @@ def errors(folder, name):
     return [torch.load(folder / f"{name}-{rank}.pt") for rank in (0, 1)]
 
 
+@pytest.mark.slow
 def test_ddp_spawn(tmp_path):
     result = agreed(launch(tmp_path, "ddp_spawn"), "spawned")
     assert_like_one_process(result, Regression(), STEPS, regression_data(8))
