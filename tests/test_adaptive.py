@@ -39,7 +39,7 @@ def test_a_hard_problem(name):
     assert found.lower_minimum
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize("kind", [SineProblem, QuarticProblem, FlatBottomProblem])
 def test_a_shipped_problem_reaches_its_answer(kind, seed):
     module = kind(seed=seed).double()

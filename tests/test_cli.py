@@ -37,6 +37,7 @@ def state_of(checkpoint):
     return checkpoint["optimizer_states"][0]
 
 
+@pytest.mark.slow
 def test_the_sine_config(capsys):
     path, saved = fit("--config", CONFIGS / "sine.yaml")
     assert [entry.name for entry in Path().iterdir()] == ["out"]
@@ -56,7 +57,8 @@ def test_the_best_sine_config_solves_both_levels():
     assert figures["lower_loss"] == pytest.approx(-50, abs=0.01)
 
 
-@pytest.mark.parametrize("name", ["quartic", slow("flat_bottom")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["quartic", "flat_bottom"])
 def test_a_degenerate_problems_config(name):
     assert state_of(fit("--config", CONFIGS / f"{name}.yaml")[1])["figures"]["upper_loss"] < 1e-6
 
@@ -195,6 +197,7 @@ def test_compare(capsys):
     assert starts[0] == starts[2] != starts[1] == starts[3]
 
 
+@pytest.mark.slow
 def test_the_installed_command_finds_a_module_in_the_current_directory():
     Path("mine.py").write_text(
         "from lightning_bilevel import QuarticProblem\n\nclass Mine(QuarticProblem):\n    pass\n"

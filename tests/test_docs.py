@@ -10,9 +10,10 @@ import pytest
 from lightning_bilevel.cli import main
 from tests.images import write_cifar_like, write_colours
 from tests.label_support import write_shops
-from tests.support import REPOSITORY
+from tests.support import REPOSITORY, slow
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+TEXTS = {page: page.read_text("utf-8") for page in PAGES}
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -41,7 +42,9 @@ def run_command(line):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [slow(page) if "--model.model resnet18" in text else page for page, text in TEXTS.items() if BLOCK.search(text)],
+    ids=lambda page: page.name,
 )
 def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
     monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
@@ -52,7 +55,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
         write_colours(tmp_path / folder, 5)
     write_shops("reviews.csv", label="sentiment")
     namespace = {"__name__": "__main__"}
-    for language, text in BLOCK.findall(page.read_text("utf-8")):
+    for language, text in BLOCK.findall(TEXTS[page]):
         if file := re.match(r"# (\S+\.(py|yaml))\n", text):
             Path(file[1]).write_text(text)
         elif language == "python":
@@ -65,7 +68,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text("utf-8"))):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", TEXTS[page])):
         target = page.parent / file if file else page
         assert target.is_file(), file
         if anchor:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from benchmarks.hard import CASES, Formula
 from lightning_bilevel import BOME, F2SA, MEHA, SOBA, TPHSD, BilevelLightningModule, SineProblem
 from tests import references
-from tests.support import Trace, callback, fit, flat
+from tests.support import Trace, callback, fit, flat, slow
 
 
 def trace(solver, steps, seed=0):
@@ -52,7 +52,7 @@ def test_baseline(kind, reference, options):
     assert np.abs(points - np.array(list(reference(start, 100, **options)))).max() < 1e-10
 
 
-@pytest.mark.parametrize("kind", [BOME, MEHA, F2SA, SOBA])
+@pytest.mark.parametrize("kind", [BOME, MEHA, slow(F2SA), SOBA])
 def test_a_baselines_defaults_reach_a_known_answer(kind):
     module = Formula(lambda x, y: (y - 3) ** 2 / 2 + (x - 1) ** 2 / 2, CASES["kinks"].lower, x=0, y=-1, solver=kind())
     fit(module, 400)

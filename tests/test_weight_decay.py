@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from lightning_bilevel import BilevelDataModule, CIFAR10Problem, LearnedWeightDecay
-from tests.support import fit
+from tests.support import fit, slow
 
 
 @pytest.mark.parametrize(("per", "count"), [("model", 1), ("layer", 2), ("weight", 11)])
@@ -17,7 +17,7 @@ def test_the_penalty_is_sgds_weight_decay(per, count):
     assert all(torch.allclose(weight.grad, 0.25 * weight) for weight in module.model.parameters())
 
 
-@pytest.mark.parametrize("start", [1e-3, 20.0])
+@pytest.mark.parametrize("start", [1e-3, slow(20.0)])
 @pytest.mark.parametrize(("batch_size", "slack"), [(1000, 1e-4), (20, 0.015)])
 def test_one_decay_does_as_well_as_the_best_of_a_fine_grid(start, batch_size, slack):
     inputs = torch.randn(260, 30, dtype=torch.float64)
