@@ -12,6 +12,7 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import Tensor
 
 from lightning_bilevel.callbacks import ReportCallback, SwitchCallback
+from lightning_bilevel.callbacks.listing import callback_list
 from lightning_bilevel.callbacks.metrics import MetricsCallback
 from lightning_bilevel.callbacks.upkeep import UpkeepCallback
 from lightning_bilevel.data.paired import NoData
@@ -271,7 +272,7 @@ class BilevelLightningModule(LightningModule):
         return {**super().__getstate__(), "_run": None}
 
     def _complete_callbacks(self, own: Callback | Iterable[Callback] | None) -> list[Callback]:
-        callbacks = [own] if isinstance(own, Callback) else list(own or [])
+        callbacks = callback_list(own)
         present = [*self.trainer.callbacks, *callbacks]  # type: ignore[attr-defined]
         if self.trainer.state.fn == "fit":
             check_trainer(self.trainer, self, present)

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 from lightning.pytorch import Trainer
 
 from lightning_bilevel.callbacks import ReportCallback
+from lightning_bilevel.callbacks.listing import callback_list
 from lightning_bilevel.derivatives.internals import uncompiled
 from lightning_bilevel.errors import SetupError, check_count
 from lightning_bilevel.evaluation.finishing import Finishing
@@ -57,8 +58,7 @@ def refit(
         **trainer_options,
     }
     if max_steps is None:
-        given = options["callbacks"] or []
-        options["callbacks"] = [Finishing(), *(given if isinstance(given, list) else [given])]
+        options["callbacks"] = [Finishing(), *callback_list(options["callbacks"])]
     with quiet_trainer(), lent(data):
         Trainer(max_steps=steps, **options).fit(twin, data)
     refitted: Module = twin.to(device)

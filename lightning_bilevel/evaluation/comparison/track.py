@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from lightning_bilevel import files
 from lightning_bilevel.callbacks import ReportCallback
+from lightning_bilevel.callbacks.listing import callback_list
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.internals import uncompiled
@@ -90,7 +91,7 @@ class Track:
                 "num_sanity_val_steps": 0,
                 **self.options,
             }
-            callbacks = copy.deepcopy(options.pop("callbacks", None) or []) if full else [Rehearsal()]
+            callbacks = copy.deepcopy(callback_list(options.pop("callbacks", None))) if full else [Rehearsal()]
             options["callbacks"] = [Recorder(record, steps, self.bar), ReportCallback(enabled=False), *callbacks]
             options.update({"logger": self._logger(record)} if full else {"limit_val_batches": 0})
             trainer = Trainer(max_steps=steps, default_root_dir=f"{self.folder}/runs", **{**SILENT, **options})

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.callbacks import ReportCallback
+from lightning_bilevel.callbacks.listing import callback_list
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.errors import BadStart, DivergenceError, SetupError
 from lightning_bilevel.evaluation.side_runs import SILENT, Rehearsal, lent, quiet_trainer, untrained_copy
@@ -58,8 +59,7 @@ class Trainings:
     def __init__(self, module: BilevelLightningModule, data: Any, steps: int, options: dict[str, Any]) -> None:
         self.is_global_zero = True
         self._module, self._data, self._options = module, data, dict(options)
-        given = self._options.pop("callbacks", None) or []
-        given = [given] if isinstance(given, Callback) else list(given)
+        given = callback_list(self._options.pop("callbacks", None))
         self._callbacks = [callback for callback in given if not isinstance(callback, ProgressBar)]
         self._states = [copy.deepcopy(callback.state_dict()) for callback in self._callbacks]
         self._logger = True if (logger := self._options.pop("logger", None)) is None else logger
