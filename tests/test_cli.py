@@ -71,10 +71,7 @@ def test_the_bounds_config(capsys):
 
 
 def test_the_lasso_config():
-    assert (
-        fit("--config", CONFIGS / "lasso.yaml", "--model.strength=0.1", "--trainer.max_steps=100")[1]["state_dict"]["y"]
-        == 0
-    ).sum() > 60
+    assert (fit("--config", CONFIGS / "lasso.yaml", "--trainer.max_steps=300")[1]["state_dict"]["y"] == 0).sum() > 60
 
 
 def test_the_few_shot_config_fits_resumes_and_tests(capsys):
