@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import lightning_bilevel
-from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, SetupError, SineProblem
+from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, BoxProblem, SetupError, SineProblem, compare
 from lightning_bilevel.solvers.storage import dump_state
 from tests.support import SOLVERS, Regression, Trace, Weighted, fit, flat, labelled, regression_data
 from tests.tuning_support import Ridge, losses, quiet_tune, ridge_data
@@ -29,19 +29,21 @@ RUNS = {
     "own-optimiser": (lambda: Regression(width=2, solver=AdaptiveTPHSD(ADAM, DECAY)), regression_data),
     "minibatches": (lambda: Regression(width=2), regression_data),
     "held-back": (Weighted, labelled),
+    "bounds": (lambda: BoxProblem(seed=0).double(), None),
+    "batch-norm": (lambda: Regression(width=2, batch_norm=True), regression_data),
 }
 
 
 def write_fixtures(folder):
     for name, (build, data) in RUNS.items():
         fit(build(), 40, data and data()).save_checkpoint(folder / f"{name}.ckpt")
-    write_tuning(folder)
-
-
-def write_tuning(folder):
     quiet_tune(Ridge(), ridge_data(), trainings=2, default_root_dir=folder)
-    for name in ("tuning.png", "trainings.csv"):
-        (folder / "tuning" / "version_0" / name).unlink()
+    comparison(folder / "comparison")
+
+
+def comparison(folder):
+    solvers = [AdaptiveTPHSD(), TPHSD()]
+    return compare(SineProblem, solvers=solvers, seeds=1, max_steps=10, folder=folder, progress_bar=False)
 
 
 def test_a_tuning_of_format_2_goes_on(messages):
