@@ -19,7 +19,7 @@ from sine_rules import RULES, Points, figures, upper_loss
 from torch import Tensor
 
 from lightning_bilevel import BOME, MEHA, TPHSD, SineProblem, Solver
-from lightning_bilevel.evaluation.comparison.search import GRIDS
+from lightning_bilevel.comparison.search import GRIDS
 
 MOMENTA = (0, 0.9, 0.99)
 OPEN = list(product([(0.6, 0.35), (0.3, 0.16), (0.1, 0.06), (0.02, 0.015)], (0.1, 1.0, 10.0), (False, True)))

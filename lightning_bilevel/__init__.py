@@ -4,21 +4,17 @@ import logging
 
 from lightning_bilevel import _moved  # noqa: F401
 from lightning_bilevel.callbacks import DissolvingCallback, ReportCallback, Switch, SwitchCallback
+from lightning_bilevel.certificate import Certificate, Dissolved, certify, dissolve
+from lightning_bilevel.comparison import Comparison, compare
 from lightning_bilevel.data import (
     BilevelDataModule,
     CIFAR10DataModule,
     FewShotDataModule,
-    ImageFolderDataModule,
-    NoisyLabelDataModule,
     SourceMixtureDataModule,
 )
-from lightning_bilevel.derivatives.sharding import sum_of_squares
+from lightning_bilevel.derivatives.distributed.sharding import sum_of_squares
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
-from lightning_bilevel.evaluation.certificate import Certificate, certify
-from lightning_bilevel.evaluation.comparison import Comparison, compare
-from lightning_bilevel.evaluation.dissolving import Dissolved, dissolve
-from lightning_bilevel.evaluation.refitting import refit
-from lightning_bilevel.evaluation.tuning import Tuning, tune
+from lightning_bilevel.labels import ImageFolderDataModule, NoisyLabelDataModule, SampleReweighting
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.problems import (
     BoxProblem,
@@ -28,7 +24,6 @@ from lightning_bilevel.problems import (
     LassoProblem,
     LearnedWeightDecay,
     QuarticProblem,
-    SampleReweighting,
     SineProblem,
     SinusoidProblem,
     SourceMixture,
@@ -49,6 +44,8 @@ from lightning_bilevel.solvers import (
     Unrolled,
     VarianceReducedTPHSD,
 )
+from lightning_bilevel.training.refitting import refit
+from lightning_bilevel.tuning import Tuning, tune
 
 __all__ = [
     "BOME",

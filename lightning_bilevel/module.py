@@ -12,27 +12,29 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import Tensor
 
 from lightning_bilevel.callbacks import ReportCallback, SwitchCallback
-from lightning_bilevel.callbacks.listing import callback_list
 from lightning_bilevel.callbacks.metrics import MetricsCallback
 from lightning_bilevel.callbacks.upkeep import UpkeepCallback
 from lightning_bilevel.data.paired import NoData
-from lightning_bilevel.derivatives import Problem, sharding
+from lightning_bilevel.derivatives import Problem
 from lightning_bilevel.derivatives.blocks import listed
+from lightning_bilevel.derivatives.distributed import sharding
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.passes import Precision
-from lightning_bilevel.derivatives.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_count, check_number
 from lightning_bilevel.proximal import Proximal
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
 from lightning_bilevel.training import sharded_checkpoints
+from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format
 from lightning_bilevel.training.compatibility import check_trainer, warn_if_monitored
 from lightning_bilevel.training.copying import Blueprint
+from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History
 from lightning_bilevel.training.optimizer import SolverOptimizer
 from lightning_bilevel.training.run import Run
 from lightning_bilevel.training.sharded_checkpoints import ShardedOptimizer
-from lightning_bilevel.training.venue import Venue
+from lightning_bilevel.training.side_runs import Unreported
 
 
 class BilevelLightningModule(LightningModule):
@@ -155,7 +157,7 @@ class BilevelLightningModule(LightningModule):
         """Start the solver. To choose torch optimisers, pass them to the solver instead of overriding this."""
         trainer = self.trainer
         self._history.receive(self)
-        self._history.fitted = Venue.of_fit(trainer)
+        self._history.fitted = DeviceConfig.of_fit(trainer)
         # Drawn on every rank, so that their generators stay in step; rank 0's is used.
         seed = trainer.strategy.broadcast(int(torch.randint(2**31, ())))
         problem = Problem(
@@ -278,7 +280,9 @@ class BilevelLightningModule(LightningModule):
             check_trainer(self.trainer, self, present)
         if isinstance(self.trainer.strategy, ModelParallelStrategy) and not sharding.sharded_layers(self):
             self._history.blueprint = Blueprint(self, leaving_out=self._history)
-        needed = (SwitchCallback, MetricsCallback, UpkeepCallback, ReportCallback)
+        needed: list[type[Callback]] = [SwitchCallback, MetricsCallback, UpkeepCallback]
+        if not any(isinstance(other, Unreported) for other in present):
+            needed.append(ReportCallback)
         return callbacks + [kind() for kind in needed if not any(isinstance(other, kind) for other in present)]
 
     def _in_trainer(self) -> bool:

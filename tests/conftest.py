@@ -49,8 +49,8 @@ def messages():
 @pytest.fixture
 def brief(monkeypatch):
     """Labels are judged after one training of the heads, for tests that are about something else."""
-    monkeypatch.setattr("lightning_bilevel.problems.reweighting.cross_fitting._TRAININGS", 1)
-    monkeypatch.setattr("lightning_bilevel.problems.reweighting.cross_fitting._HIDDEN_UNITS", 4)
+    monkeypatch.setattr("lightning_bilevel.labels.reweighting.cross_fitting._TRAININGS", 1)
+    monkeypatch.setattr("lightning_bilevel.labels.reweighting.cross_fitting._HIDDEN_UNITS", 4)
 
 
 @pytest.fixture
@@ -60,7 +60,7 @@ def colour_model(monkeypatch):
     network.pretrained_cfg = {"mean": (0.5,) * 3, "std": (0.5,) * 3}
     network.register_forward_hook(lambda _, __, output: batches.append(len(output)))
     monkeypatch.setattr(
-        "lightning_bilevel.cleaning.pretrained.library", lambda _: Mock(create_model=lambda *_, **__: network)
+        "lightning_bilevel.labels.cleaning.pretrained.library", lambda _: Mock(create_model=lambda *_, **__: network)
     )
-    monkeypatch.setattr("lightning_bilevel.cleaning.pretrained.settings", lambda *_: {"architecture": "colours"})
+    monkeypatch.setattr("lightning_bilevel.labels.cleaning.pretrained.settings", lambda *_: {"architecture": "colours"})
     return batches

@@ -30,7 +30,7 @@ from lightning_bilevel import (
     Unrolled,
     VarianceReducedTPHSD,
 )
-from lightning_bilevel.evaluation.side_runs import SILENT
+from lightning_bilevel.training.side_runs import SILENT
 
 REPOSITORY = Path(__file__).parent.parent
 

@@ -9,7 +9,7 @@ import pytest
 
 from lightning_bilevel.cli import main
 from tests.images import write_cifar_like, write_colours
-from tests.label_support import write_shops
+from tests.labels.support import write_shops
 from tests.support import REPOSITORY, slow
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]

@@ -9,11 +9,11 @@ from unittest.mock import patch
 import torch
 from sklearn.metrics import average_precision_score
 
-from benchmarks.cleaning_data import Task, f1
 from benchmarks.labels import sets
 from benchmarks.running import Row, print_table
-from lightning_bilevel.problems.reweighting import cross_fitting, noise
-from lightning_bilevel.problems.reweighting.cross_fitting import NARROW, CrossFit
+from benchmarks.solvers.cleaning_data import Task, f1
+from lightning_bilevel.labels.reweighting import cross_fitting, noise
+from lightning_bilevel.labels.reweighting.cross_fitting import NARROW, CrossFit
 
 
 def held_fixed(part: str) -> AbstractContextManager[Any]:

@@ -13,9 +13,9 @@ from sklearn.model_selection import cross_val_predict
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from benchmarks.cleaning_data import Task, f1
 from benchmarks.labels import sets
 from benchmarks.running import Row, print_table, silent_trainer
+from benchmarks.solvers.cleaning_data import Task, f1
 from lightning_bilevel import NoisyLabelDataModule, SampleReweighting
 
 SCOREBOARD_C = 0.003

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from benchmarks.cleaning_data import Task, resnet_features
+from benchmarks.solvers.cleaning_data import Task, resnet_features
 from lightning_bilevel.data.images import read_images
 
 PEOPLE = ("aggregate", "random1", "worst")
@@ -66,7 +66,7 @@ def write_glosses(paths: argparse.Namespace, file: Path, count: int) -> set[str]
 
 def text(paths: argparse.Namespace, share: float) -> Task:
     """5,000 glosses through the default text encoder, 500 trusted, and 2,000 for testing."""
-    from lightning_bilevel.cleaning.encoders import TextEncoder
+    from lightning_bilevel.labels.cleaning.encoders import TextEncoder
 
     texts, topics = zip(*glosses(paths), strict=True)
     features, truth = _kept(paths.cache / "glosses.pt", lambda: TextEncoder().encode(texts)), torch.tensor(topics)

@@ -7,10 +7,10 @@ from statistics import mean
 
 import numpy as np
 
-from benchmarks.everyday import classic, further
-from benchmarks.everyday.parts import Job, Variant
-from benchmarks.everyday.scoring import EACH_ONCE, refitted, score
 from benchmarks.running import Row
+from benchmarks.solvers.everyday import classic, further
+from benchmarks.solvers.everyday.parts import Job, Variant
+from benchmarks.solvers.everyday.scoring import EACH_ONCE, refitted, score
 from benchmarks.tuning.timing import timed_tune
 
 _NO_NETWORK = [Variant(0, False), Variant(1, True), Variant(2, False)]

@@ -1,4 +1,4 @@
-"""The paper's LeNet on CIFAR-10, under the protocol of `benchmarks/weight_decay.py`."""
+"""The paper's LeNet on CIFAR-10, under the protocol of `benchmarks/solvers/weight_decay.py`."""
 
 import sys
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from benchmarks.running import Row
+from benchmarks.solvers.weight_decay import SGD, STEPS
 from benchmarks.tuning.timing import timed_tune
-from benchmarks.weight_decay import SGD, STEPS
 from lightning_bilevel import AdaptiveTPHSD, CIFAR10DataModule, CIFAR10Problem
 
 

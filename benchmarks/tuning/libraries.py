@@ -12,11 +12,11 @@ from statistics import mean
 import torch
 from torch import Tensor, nn
 
-from benchmarks import peers
-from benchmarks.everyday.classic import decay_perceptron
-from benchmarks.everyday.parts import Job, Variant
-from benchmarks.everyday.scoring import Score, refitted, score
 from benchmarks.running import Row
+from benchmarks.solvers import peers
+from benchmarks.solvers.everyday.classic import decay_perceptron
+from benchmarks.solvers.everyday.parts import Job, Variant
+from benchmarks.solvers.everyday.scoring import Score, refitted, score
 from benchmarks.tuning.timing import timed_tune
 
 _START, _STEPS = 1e-5, 1500
@@ -56,7 +56,7 @@ def libraries() -> Iterator[Row]:
     losses = [refitted(job, run.found.module).loss for job, run in zip(jobs, runs, strict=True)]
     yield Row("`tune`, with no setting", f"{_each(losses)} in {mean(run.ends[-1] for run in runs):.1f} s")
     if not peers.installed():
-        yield Row("Betty and BOAT", "not run: see `benchmarks/peers.py` for how to install them")
+        yield Row("Betty and BOAT", "not run: see `benchmarks/solvers/peers.py` for how to install them")
         return
     for library, solvers in _SOLVERS.items():
         began = time.process_time()

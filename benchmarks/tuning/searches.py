@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
-from benchmarks.everyday.parts import Rows, Variant, digits, perceptron
 from benchmarks.running import Row
+from benchmarks.solvers.everyday.parts import Rows, Variant, digits, perceptron
 from benchmarks.tuning.timing import timed_tune
 from lightning_bilevel import (
     BilevelDataModule,

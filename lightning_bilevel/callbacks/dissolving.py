@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from lightning_bilevel.certificate.dissolving import dissolve_at
 from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.errors import check_count, check_number
-from lightning_bilevel.evaluation.dissolving import dissolve_at
 from lightning_bilevel.training.optimizer import run_of
 
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from lightning_bilevel.callbacks.course import Course, journey
 from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.callbacks.upkeep import UpkeepCallback
+from lightning_bilevel.certificate.examination import Certificate, Thresholds, examine
 from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.derivatives.batches import count_rows
 from lightning_bilevel.errors import BilevelError, harmless
-from lightning_bilevel.evaluation.certificate import Certificate, Thresholds, examine
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, storage
 from lightning_bilevel.solvers.base import PHASE_NAMES, PhasedState
 from lightning_bilevel.training.optimizer import run_of

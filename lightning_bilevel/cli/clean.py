@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from lightning_bilevel import files
-from lightning_bilevel.cleaning import encoders, job, samples
 from lightning_bilevel.data.cache import home
 from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.labels.cleaning import encoders, job, samples
 
 SUMMARY = "Find the wrong labels in a folder of class folders, or in a CSV file."
 

@@ -8,17 +8,17 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.strategies import ModelParallelStrategy
 
 from lightning_bilevel import files
+from lightning_bilevel.certificate.examination import Thresholds, certify
+from lightning_bilevel.comparison.race import DEFAULT_SOLVERS, compare
+from lightning_bilevel.comparison.search import Rule
 from lightning_bilevel.data.paired import BilevelDataModule, NoData
 from lightning_bilevel.derivatives.batches import pair_up
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.evaluation.certificate import Thresholds, certify
-from lightning_bilevel.evaluation.comparison.race import DEFAULT_SOLVERS, compare
-from lightning_bilevel.evaluation.comparison.search import Rule
-from lightning_bilevel.evaluation.tuning import tune
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import Solver
+from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History
-from lightning_bilevel.training.venue import Venue
+from lightning_bilevel.tuning import tune
 
 
 class BilevelTrainer(Trainer):
@@ -81,7 +81,7 @@ class BilevelTrainer(Trainer):
         upper, lower = _whole_data(datamodule or model)
         model.on_load_checkpoint(checkpoint)
         model.load_state_dict(weights)
-        History.of(model).fitted = Venue(device, str(self.precision))
+        History.of(model).fitted = DeviceConfig(device, str(self.precision))
         certificate = certify(
             model,
             upper,

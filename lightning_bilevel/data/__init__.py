@@ -1,9 +1,7 @@
 """DataModules that pair an upper and a lower dataset."""
 
 from lightning_bilevel.data.cifar10 import CIFAR10DataModule
-from lightning_bilevel.data.folders import ImageFolderDataModule
 from lightning_bilevel.data.mixture import SourceMixtureDataModule
-from lightning_bilevel.data.noisy import NoisyLabelDataModule
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.data.tasks import FewShotDataModule
 
@@ -11,7 +9,5 @@ __all__ = [
     "BilevelDataModule",
     "CIFAR10DataModule",
     "FewShotDataModule",
-    "ImageFolderDataModule",
-    "NoisyLabelDataModule",
     "SourceMixtureDataModule",
 ]

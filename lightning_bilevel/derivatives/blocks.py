@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import randomness
-from lightning_bilevel.derivatives.internals import copy_all
+from lightning_bilevel.derivatives.torch_compat.internals import copy_all
 from lightning_bilevel.errors import SetupError
 
 Level = Literal["upper", "lower"]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from lightning_bilevel.derivatives.blocks import Level
-from lightning_bilevel.derivatives.internals import copy_all
-from lightning_bilevel.derivatives.ranks import Ranks
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
+from lightning_bilevel.derivatives.torch_compat.internals import copy_all
 
 
 class BufferLedger:

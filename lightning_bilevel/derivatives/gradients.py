@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.constraints.prox_step import refresh_prox_step
 from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.passes import Gradients, Passes
-from lightning_bilevel.derivatives.prox_step import refresh_prox_step
 
 
 class UpperGradient(NamedTuple):

@@ -7,17 +7,18 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import randomness, sharding
+from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Level, Pair
-from lightning_bilevel.derivatives.geometry import Geometry
+from lightning_bilevel.derivatives.constraints.geometry import Geometry
+from lightning_bilevel.derivatives.distributed import sharding
+from lightning_bilevel.derivatives.distributed.shards import Shard
 from lightning_bilevel.derivatives.gradients import Differentiator, LowerGradient, UpperGradient
-from lightning_bilevel.derivatives.memory import explained_memory
 from lightning_bilevel.derivatives.passes import Passes, Precision
 from lightning_bilevel.derivatives.problem import Problem, ProductChoice
 from lightning_bilevel.derivatives.product_choice import choose_product
 from lightning_bilevel.derivatives.products import difference, double_backward
-from lightning_bilevel.derivatives.shards import Shard
+from lightning_bilevel.derivatives.torch_compat.memory import explained_memory
 from lightning_bilevel.errors import SetupError
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import sharding
 from lightning_bilevel.derivatives.blocks import Block, listed
-from lightning_bilevel.derivatives.kernels import HALF
+from lightning_bilevel.derivatives.distributed import sharding
+from lightning_bilevel.derivatives.torch_compat.kernels import HALF
 from lightning_bilevel.errors import SetupError
 
 

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import kernels, sharding
-from lightning_bilevel.derivatives.batch_norm import lean_batch_norm
 from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.buffers import BufferLedger
+from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.problem import Problem
 from lightning_bilevel.derivatives.randomness import derive_seed
 from lightning_bilevel.derivatives.survey import as_loss, graph_nodes
+from lightning_bilevel.derivatives.torch_compat import kernels
+from lightning_bilevel.derivatives.torch_compat.batch_norm import lean_batch_norm
 
 Gradients = Sequence[Tensor | None]
 

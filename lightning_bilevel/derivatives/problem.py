@@ -8,13 +8,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import randomness, sharding
+from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import Part
 from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.constraints.region import Region
+from lightning_bilevel.derivatives.distributed import sharding
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.parameters import collect_blocks
 from lightning_bilevel.derivatives.pass_flag import PassFlag
-from lightning_bilevel.derivatives.ranks import Ranks
-from lightning_bilevel.derivatives.region import Region
 from lightning_bilevel.derivatives.survey import Survey, norm_buffers, recurrent_layers, survey_loss
 from lightning_bilevel.errors import SetupError
 

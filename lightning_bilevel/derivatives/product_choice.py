@@ -11,9 +11,9 @@ from torch import Tensor
 from lightning_bilevel.derivatives.blocks import Pair
 from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.gradients import Differentiator
-from lightning_bilevel.derivatives.memory import is_out_of_memory
 from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.derivatives.products import difference, double_backward
+from lightning_bilevel.derivatives.torch_compat.memory import is_out_of_memory
 from lightning_bilevel.errors import SetupError
 
 log = logging.getLogger(__name__)

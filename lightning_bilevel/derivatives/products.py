@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.constraints.region import Region
 from lightning_bilevel.derivatives.gradients import Differentiator, Graph, LowerGradient
 from lightning_bilevel.derivatives.passes import Gradients
-from lightning_bilevel.derivatives.region import Region
 
 
 def difference(

@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_bilevel.derivatives import internals, randomness, sharding
+from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.distributed import sharding
+from lightning_bilevel.derivatives.torch_compat import internals
 from lightning_bilevel.errors import SetupError
 
 BATCH_NORM = re.compile(r"(Native|Cudnn)BatchNormBackward0")

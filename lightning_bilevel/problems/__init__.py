@@ -5,7 +5,6 @@ from lightning_bilevel.problems.cifar10 import CIFAR10Problem, LeNet
 from lightning_bilevel.problems.few_shot import FewShotLearner, SinusoidProblem
 from lightning_bilevel.problems.lasso import LassoProblem
 from lightning_bilevel.problems.mixture import SourceMixture
-from lightning_bilevel.problems.reweighting import SampleReweighting
 from lightning_bilevel.problems.weight_decay import LearnedWeightDecay
 
 __all__ = [
@@ -17,7 +16,6 @@ __all__ = [
     "LeNet",
     "LearnedWeightDecay",
     "QuarticProblem",
-    "SampleReweighting",
     "SineProblem",
     "SinusoidProblem",
     "SourceMixture",

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from lightning_bilevel.derivatives.sharding import is_sharded, sharded_layers, sum_of_squares
+from lightning_bilevel.derivatives.distributed.sharding import is_sharded, sharded_layers, sum_of_squares
 from lightning_bilevel.errors import SetupError, check_choice, check_number
 from lightning_bilevel.problems.supervised import SupervisedProblem
 

@@ -6,12 +6,12 @@ from typing import Any
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from lightning_bilevel.derivatives import sharding
 from lightning_bilevel.derivatives.blocks import Block, listed
+from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.survey import norm_buffers
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.copying import Blueprint, copy_module
-from lightning_bilevel.training.venue import Venue
+from lightning_bilevel.training.device_config import DeviceConfig
 
 
 class History:
@@ -23,7 +23,7 @@ class History:
 
     # On the class, for a module that an earlier release pickled.
     thawed: frozenset[str] = frozenset()
-    fitted: Venue | None = None
+    fitted: DeviceConfig | None = None
     blueprint: Blueprint | None = None
     _awaited: dict[str, Tensor] | None = None
 
@@ -84,8 +84,8 @@ class History:
         return twin
 
 
-def venue_of(module: Any) -> Venue:
-    return Venue.of(module, History.of(module).fitted)
+def device_config_of(module: Any) -> DeviceConfig:
+    return DeviceConfig.of(module, History.of(module).fitted)
 
 
 def _plain(name: str) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from lightning_bilevel.derivatives import sharding
+from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.optimizer import SolverOptimizer
 from lightning_bilevel.training.run import Run

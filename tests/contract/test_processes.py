@@ -9,8 +9,8 @@ from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 
 from lightning_bilevel import SetupError, SineProblem
 from tests.contract.two_processes import STEPS, few_shot, outcome, tuned
+from tests.derivatives.test_bounds import Watched
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, python, regression_data, trainer
-from tests.test_bounds import Watched
 
 pytestmark = pytest.mark.xdist_group("processes")
 

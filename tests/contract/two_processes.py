@@ -9,10 +9,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 from lightning_bilevel import BilevelError, FewShotLearner, SineProblem, tune
+from tests.derivatives.test_bounds import Watched
+from tests.labels.test_reweighting import linear, noisy_blobs
+from tests.problems.test_few_shot import episodes, network, trainer
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, regression_data
-from tests.test_bounds import Watched
-from tests.test_few_shot import episodes, network, trainer
-from tests.test_reweighting import linear, noisy_blobs
 
 STEPS = 12
 

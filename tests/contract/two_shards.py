@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from lightning_bilevel import AdaptiveTPHSD, BilevelError, LowerOnly, certify, refit, sum_of_squares, tune
 from lightning_bilevel.derivatives.batches import tensors_in
-from lightning_bilevel.derivatives.sharding import is_sharded, pack
+from lightning_bilevel.derivatives.distributed.sharding import is_sharded, pack
 from lightning_bilevel.solvers.storage import dump_state
 from tests.support import SOLVERS, Regression, callback, fit, regression_data, samples
 

@@ -9,8 +9,8 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from lightning_bilevel.derivatives import kernels
-from lightning_bilevel.derivatives.memory import is_out_of_memory
+from lightning_bilevel.derivatives.torch_compat import kernels
+from lightning_bilevel.derivatives.torch_compat.memory import is_out_of_memory
 from lightning_bilevel.errors import SetupError
 
 log = logging.getLogger(__name__)

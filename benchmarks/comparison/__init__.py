@@ -1,0 +1,1 @@
+"""All solvers in one `compare`."""

@@ -1,0 +1,1 @@
+"""The time, memory and communication of a step."""

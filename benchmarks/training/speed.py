@@ -1,0 +1,30 @@
+"""Time and memory, each as a ratio of two things measured in one run."""
+
+import argparse
+
+from benchmarks.running import print_table
+from benchmarks.solvers import cleaning_data, race
+from benchmarks.training import communication, memory, step_time
+
+
+def main() -> None:
+    sections = {
+        "lenet": step_time.lenet,
+        "sine": step_time.sine,
+        "parameters": step_time.parameters,
+        "samples": step_time.samples,
+        "loading": step_time.loading,
+        "resnet": memory.resnet,
+        "growth": memory.growth,
+        "reductions": communication.reductions,
+        "race": lambda: race.race(arguments.fashion_mnist),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    cleaning_data.add_paths(parser)
+    arguments = parser.parse_args()
+    print_table(row for name in arguments.only for row in sections[name]())
+
+
+if __name__ == "__main__":
+    main()

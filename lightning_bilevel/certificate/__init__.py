@@ -1,0 +1,6 @@
+"""Whether a point solves its bilevel problem, measured without forming a matrix."""
+
+from lightning_bilevel.certificate.dissolving import Dissolved, dissolve
+from lightning_bilevel.certificate.examination import Certificate, certify
+
+__all__ = ["Certificate", "Dissolved", "certify", "dissolve"]

@@ -1,0 +1,1 @@
+"""Bounds and proximal terms, and what they do to derivatives and steps."""

@@ -1,0 +1,1 @@
+"""Several processes: reductions across ranks, and a y that FSDP2 has sharded."""

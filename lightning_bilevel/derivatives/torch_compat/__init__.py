@@ -1,0 +1,1 @@
+"""What depends on torch's kernels and internals, each with its fallback."""

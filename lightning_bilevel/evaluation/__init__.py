@@ -1,1 +1,0 @@
-"""Judging a result: the certificate, the refit, and comparisons of solvers."""

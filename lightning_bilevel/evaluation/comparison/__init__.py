@@ -1,6 +1,0 @@
-"""Races solvers on one problem: the runs, the step-size search, the tables and the plots."""
-
-from lightning_bilevel.evaluation.comparison.race import Comparison, compare
-from lightning_bilevel.evaluation.comparison.record import RunRecord
-
-__all__ = ["Comparison", "RunRecord", "compare"]

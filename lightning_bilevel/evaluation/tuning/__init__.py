@@ -1,6 +1,0 @@
-"""`tune`: x from a few whole trainings, each under a fixed x."""
-
-from lightning_bilevel.evaluation.tuning.job import tune
-from lightning_bilevel.evaluation.tuning.result import Training, Tuning
-
-__all__ = ["Training", "Tuning", "tune"]

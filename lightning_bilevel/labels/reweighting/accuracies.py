@@ -1,0 +1,55 @@
+"""Whether cleaning helped: refits with and without the weights, scored on the same held-back samples."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from lightning_bilevel.data.paired import BilevelDataModule
+from lightning_bilevel.labels.noisy import NoisyLabelDataModule
+from lightning_bilevel.labels.reweighting.predictions import predict
+from lightning_bilevel.training.refitting import refit
+
+_WORDS = {
+    "no_cleaning": "with no cleaning",
+    "trusted_only": "with the trusted set alone",
+    "reweighted": "after a refit with the weights",
+    "dropped": "without the suspects",
+}
+
+
+def refit_hits(module: Any, data: NoisyLabelDataModule, steps: int, precision: Any) -> dict[str, Tensor]:
+    """For each refit, which of the held-back samples it gets right."""
+    learned, used = module.weights, module.in_lower
+    noisy = BilevelDataModule(data.upper, data.lower, data.batch_size, data.seed, data.num_workers, 100)
+    trials = {"no_cleaning": (noisy, learned.mean() * used)}
+    if data.trusted is not None:
+        trusted = BilevelDataModule(data.upper, data.upper.numbered(), data.batch_size, data.seed, steps_per_epoch=100)
+        trials["trusted_only"] = trusted, learned.mean().repeat(len(data.upper))
+    trials["reweighted"] = noisy, learned * used
+    hits = {}
+    try:
+        for name, (source, module.weights) in trials.items():
+            refitted = refit(module, source, max_steps=steps, precision=precision)
+            choice, labels = predict(refitted, data.val_dataloader(), lambda logits, _: logits.argmax(1))
+            hits[name] = choice == labels
+    finally:
+        module.weights = learned
+    return hits
+
+
+def describe(hits: Mapping[str, Tensor], trusted: bool) -> str:
+    """The accuracies, and whether the last is above the first by more than two standard errors of the difference."""
+    first, *_, last = (column.double() for column in hits.values())
+    gain, error = (
+        100 * float((last - first).mean()),
+        100 * float((last - first).std(correction=0)) / math.sqrt(len(last)),
+    )
+    rows = "".join(f"\n  {column.double().mean():6.1%}  {_WORDS[name]}" for name, column in hits.items())
+    samples = "trusted samples" if trusted else "samples, against their given labels, which may be wrong too"
+    verdict = "helped" if gain > 2 * error else "did not help beyond chance" if gain > 0 else "did not help"
+    return (
+        f"Accuracy on {len(last):,} held-back {samples}:{rows}\n"
+        f"Cleaning {verdict}: {gain:+.1f} points, with a standard error of {error:.1f}."
+    )

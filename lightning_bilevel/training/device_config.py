@@ -1,0 +1,65 @@
+"""Where a module was fitted, which it no longer shows once the Trainer has moved it back to the CPU."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import ModelParallelStrategy
+
+
+@dataclass(frozen=True)
+class DeviceConfig:
+    """`mesh` is the shape of a sharded fit's device mesh, and `nodes` the number of its machines."""
+
+    device: torch.device
+    precision: str = "32-true"
+    mesh: tuple[int, ...] = ()
+    nodes: int = 1
+
+    @staticmethod
+    def of_fit(trainer: Trainer) -> "DeviceConfig":
+        strategy = trainer.strategy
+        mesh = tuple(strategy.device_mesh.shape) if isinstance(strategy, ModelParallelStrategy) else ()
+        return DeviceConfig(strategy.root_device, str(trainer.precision), mesh, trainer.num_nodes)
+
+    @staticmethod
+    def of(module: Any, fitted: "DeviceConfig | None") -> "DeviceConfig":
+        """That of the latest fit, unless the module has since been moved off the CPU or changed its type."""
+        config = fitted if fitted and _is_there(fitted.device) else DeviceConfig(module.device)
+        if module.device.type != "cpu":
+            config = replace(config, device=module.device)
+        if any(parameter.dtype == torch.float64 for parameter in module.parameters()):
+            return replace(
+                config, precision="64-true", device=module.device if config.device.type == "mps" else config.device
+            )
+        return config if config.precision.endswith("mixed") else replace(config, precision="32-true")
+
+    def trainer_options(self, given: Any = ()) -> dict[str, Any]:
+        """What a Trainer needs in order to run here, less what the `given` options decide."""
+        options: dict[str, Any] = {"precision": self.precision}
+        if "accelerator" not in given:
+            index = self.device.index
+            single = index is None or self.device.type != "cuda"
+            options |= {"accelerator": self.device.type, "devices": 1 if single else [index]}
+        if self.mesh and "strategy" not in given:
+            devices = self.mesh[0] * self.mesh[1] // self.nodes
+            options |= {"strategy": ModelParallelStrategy(*self.mesh), "devices": devices, "num_nodes": self.nodes}  # type: ignore[arg-type]
+        return options
+
+    def open_options(self, given: Any) -> dict[str, Any]:
+        """The same, except that for a module from the CPU the Trainer may pick an accelerator."""
+        no_float64 = self.precision == "64-true" and torch.backends.mps.is_available()
+        return (
+            self.trainer_options(given)
+            if self.device.type != "cpu" or self.mesh or no_float64
+            else {"precision": self.precision}
+        )
+
+
+def _is_there(device: torch.device) -> bool:
+    """A pickled module may be opened on another machine."""
+    if device.type == "cpu":
+        return True
+    backend = torch.get_device_module(device)
+    return bool(backend.is_available() and (device.index or 0) < backend.device_count())

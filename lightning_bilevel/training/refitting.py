@@ -1,0 +1,62 @@
+"""Training y afresh under a learned x, which is the only honest score of that x."""
+
+from typing import Any, TypeVar
+
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
+from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.solvers import LowerOnly
+from lightning_bilevel.solvers.lower_half import lower_half
+from lightning_bilevel.training.callback_lists import callback_list
+from lightning_bilevel.training.finishing import Finishing
+from lightning_bilevel.training.history import History, device_config_of
+from lightning_bilevel.training.side_runs import SILENT, Unreported, check_module, lent, quiet_trainer, untrained_copy
+
+Module = TypeVar("Module", bound=LightningModule)
+
+
+def refit(
+    module: Module,
+    data: Any = None,
+    *,
+    max_steps: int | None = None,
+    solver: LowerOnly | None = None,
+    **trainer_options: Any,
+) -> Module:
+    """A copy of `module` with the same x, whose y was trained from its start on the lower loss alone.
+
+    The y that was trained beside x has seen the upper data, so its score flatters x. Score the copy instead.
+    Its y starts where the module's did before its first fit or, if it came from a checkpoint, where its
+    constructor put it. `module` itself does not change.
+
+    Args:
+        module: A module that was fitted or loaded.
+        data: What `Trainer.fit` took: a DataModule, loaders, or None. The lower loader alone will do.
+        max_steps: None means as many as the module's own fit took, or 1,000 if it has had none. Without noise or an
+            optimiser of your own, Newton's steps then take y the rest of the way, if they arrive at a minimum.
+        solver: None means `LowerOnly`, with the lower optimiser of the module's solver if that has one.
+        trainer_options: For the Trainer, which by default writes nothing, and has the device, the precision and the
+            sharding of the module's own fit.
+    """
+    if solver is not None and not isinstance(solver, LowerOnly):
+        raise SetupError(f"`solver` got {solver!r}, which would move x. Pass a `LowerOnly`, or None.")
+    module = uncompiled(module)
+    check_module(module)
+    steps = History.of(module).steps or 1000 if max_steps is None else check_count("max_steps", max_steps)
+    twin: Any = untrained_copy(module)
+    twin.solver = solver or lower_half(twin.solver)
+    device = module.device
+    options: dict[str, Any] = {
+        "devices": 1,
+        **device_config_of(module).trainer_options(trainer_options),
+        **SILENT,
+        "limit_val_batches": 0,
+        **trainer_options,
+    }
+    finishing = [Finishing()] if max_steps is None else []
+    options["callbacks"] = [*finishing, *callback_list(options.get("callbacks", Unreported()))]
+    with quiet_trainer(), lent(data):
+        Trainer(max_steps=steps, **options).fit(twin, data)
+    refitted: Module = twin.to(device)
+    return refitted

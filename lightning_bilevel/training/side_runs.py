@@ -1,0 +1,72 @@
+"""Trainers that the library makes for itself, for a refit, a tuning or a comparison."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from lightning.pytorch import Callback, LightningDataModule
+from torch import nn
+
+from lightning_bilevel.errors import SetupError
+from lightning_bilevel.training.history import History
+
+Module = TypeVar("Module", bound=nn.Module)
+
+SILENT: dict[str, Any] = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+class Rehearsal(Callback):
+    """Marks a fit of which only the losses are read, so that nothing draws conclusions from it."""
+
+
+class Unreported(Callback):
+    """Marks a fit that gets no `ReportCallback`."""
+
+
+def check_module(module: Any) -> None:
+    if not hasattr(module, "lower_loss"):
+        raise SetupError(
+            f"`module` got {type(module).__name__}, which has no lower loss. Pass a `BilevelLightningModule`."
+        )
+
+
+def untrained_copy(module: Module) -> Module:
+    """The same x, with y back at its start."""
+    twin: Module = History.of(module).untrained_copy(module)
+    return twin
+
+
+@contextmanager
+def lent(data: Any) -> Iterator[None]:
+    """Give a DataModule back to the Trainer that it had."""
+    owner = getattr(data, "trainer", None)
+    try:
+        yield
+    finally:
+        if isinstance(data, LightningDataModule):
+            data.trainer = owner
+
+
+@contextmanager
+def quiet_trainer() -> Iterator[None]:
+    """Hold back the notices of a Trainer that the user did not make, and its advice on options they did not set."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "lightning_bilevel")]
+    loggers.append(logging.getLogger("lightning.pytorch.utilities.rank_zero"))
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(have many workers|smaller than the logging interval|LeafSpec)")
+            warnings.filterwarnings("ignore", ".*(have no `val_dataloader`|have no logger configured)")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

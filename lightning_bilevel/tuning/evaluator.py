@@ -1,0 +1,205 @@
+"""What is measured at the end of a training: f on all the upper data, and its slope in x."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from itertools import islice
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor, nn
+from torch.linalg import vector_norm
+
+from lightning_bilevel.derivatives import Oracle, Pair, Problem, randomness
+from lightning_bilevel.derivatives.batches import count_rows, deal, weigh
+from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
+from lightning_bilevel.derivatives.gradients import UpperGradient
+from lightning_bilevel.derivatives.passes import Precision
+from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.training.loaders import Loaders
+from lightning_bilevel.training.optimizer import run_of
+
+_ROWS = 1000
+"""H is taken on about this many samples."""
+_SAMPLE_SHARE, _PASS_SHARE = 0.003, 0.015
+"""For each step of the training: the most batches in that sample, and in the last product."""
+_ITERATIONS, _STEPS_EACH = 24, 5
+"""Of conjugate gradients, and the steps of training that each must be matched by."""
+_DAMPING, _TOLERANCE = 0.002, 1e-2
+"""δ as a share of H's size along d, and the residual at which the iteration stops. More damping or fewer iterations
+hide the flat directions in which a network memorises, and so favour too weak a penalty."""
+_NEAR_KINK, _CHATTER = 0.02, 3.0
+"""An entry of y is at a kink within this share of a typical entry, or within so many of its last steps."""
+_PINNED = 0.05
+"""A kink holds its entry if it is stiffer than this share of H."""
+FEW = 50
+"""Beyond this many entries, x may have one for each sample."""
+_HANDS = 4
+"""One upper sample in so many is held back from an x that has an entry for every so many."""
+
+
+class TrialEvaluator:
+    """Measures the module of a Trainer that is fitting, and changes nothing. Every process gets the same figures.
+
+    From an x that is large for the upper data, a part of those is held back: the hypergradient never sees it.
+    """
+
+    def __init__(self, trainer: Trainer, module: Any, loaders: Loaders) -> None:
+        ranks = Ranks(trainer.global_rank, trainer.world_size)
+        held = run_of(trainer).problem.x.parameters
+        self.problem = Problem(module, ranks=ranks, hessian_product=module.solver.hessian_product, held=held)
+        self._module, self._loaders, self._steps = module, loaders, trainer.max_steps
+        self._rate = run_of(trainer).state.step_size
+        self._precision = Precision.named(trainer.precision)
+        (self._upper,) = self._batches("upper", 1)
+        self._sample: list[Any] = []
+        for batch in self._batches("lower", max(2, int(_SAMPLE_SHARE * self._steps))):
+            self._sample.append(batch)
+            if len(self._sample) >= 2 and len(self._sample) * self._rows(batch) >= _ROWS:
+                break
+        with self.oracle():  # The first look at the losses is in the mode in which they train.
+            pass
+        self._holds_back = False
+        if self.problem.x.size > FEW and count_rows(self._upper):
+            self._holds_back = _HANDS * self.problem.x.size >= sum(map(self._rows, self._batches("upper")))
+
+    @contextmanager
+    def oracle(self, upper: Any = None, lower: list[Any] | None = None, clock: int = 0) -> Iterator[Oracle]:
+        """On the first batch of each level, unless others are given."""
+        parts = {
+            "upper": weigh([self._upper if upper is None else upper], self._module.micro_batches),
+            "lower": weigh(lower or self._sample[:1], self._module.micro_batches),
+        }
+        oracle = Oracle(self.problem, parts, clock=clock, precision=self._precision)  # type: ignore[arg-type]
+        with oracle.session(observe=False):
+            yield oracle
+
+    def on_sample(self) -> AbstractContextManager[Oracle]:
+        """An `oracle` on several lower batches."""
+        return self.oracle(lower=self._sample)
+
+    def upper_losses(self) -> tuple[float, float | None]:
+        """f in evaluation mode: on all the upper data, and on the part that is held back, if there is one."""
+        sums, rows = [0.0, 0.0], [0.0, 0.0]
+        with _evaluating(self._module, keep_statistics=True):
+            for clock, (batch, held_back) in enumerate(self._upper_pieces()):
+                weight = self._rows(batch)
+                with self.oracle(batch, clock=clock) as oracle:
+                    sums[held_back] += weight * oracle.read(oracle.upper_value())[0]
+                rows[held_back] += weight
+        return sum(sums) / sum(rows), sums[1] / rows[1] if rows[1] else None
+
+    def lower_figures(self) -> list[float]:
+        """g and ‖v‖ on the sample."""
+        with self.on_sample() as oracle:
+            lower = oracle.lower()
+            return oracle.read(lower.value, lower.feasibility)
+
+    def is_random(self) -> bool:
+        """Whether another seed would give another training."""
+        values = []
+        for clock in range(2):
+            with self.oracle(clock=clock) as oracle:
+                values += oracle.read(oracle.lower().value)
+        return len(self._sample) > 1 or values[0] != values[1]
+
+    def hypergradient(self) -> Tensor:
+        """d_x + ∇²_xy g · λ, where (H + δ)λ = -d_y."""
+        d_x, d_y = self._upper_gradient()
+        if self.problem.region.acts_on("lower"):
+            with self.on_sample() as oracle:
+                _, d_x, d_y = oracle.geometry.restrict(oracle.lower(), UpperGradient(d_x.new_zeros(()), d_x, d_y))
+        multiplier = self._multiplier(d_y)
+        # An entry of a large x may belong to one sample, so every sample must be seen.
+        limit = self._steps if len(d_x) > FEW else max(len(self._sample), int(_PASS_SHARE * self._steps))
+        pull, rows = torch.zeros_like(d_x), 0.0
+        for clock, batch in enumerate(self._batches("lower", limit)):
+            weight = self._rows(batch)
+            with self.oracle(lower=[batch], clock=clock) as oracle:
+                pull.add_(oracle.product(oracle.lower(products=True), multiplier).x, alpha=weight)
+                oracle.read()
+            rows += weight
+        with self.oracle() as oracle:
+            return oracle.geometry.downhill(oracle.x, d_x + pull / rows)
+
+    def _upper_gradient(self) -> tuple[Tensor, Tensor]:
+        d_x, d_y, rows = self.problem.x.zeros(), self.problem.y.zeros(), 0.0
+        fitted = (batch for batch, held_back in self._upper_pieces() if not held_back)
+        with _evaluating(self._module, keep_statistics=False):
+            for clock, batch in enumerate(islice(fitted, _HANDS * self._steps)):
+                weight = self._rows(batch)
+                with self.oracle(batch, clock=clock) as oracle:
+                    d = oracle.upper()
+                    oracle.read()
+                d_x, d_y, rows = d_x.add(d.x, alpha=weight), d_y.add(d.y, alpha=weight), rows + weight
+        return d_x / rows, d_y / rows
+
+    def _multiplier(self, d_y: Tensor) -> Tensor:
+        iterations = min(max(self._steps // _STEPS_EACH, 2), _ITERATIONS)
+        with self.oracle() as oracle:  # The kind of product is chosen on one batch.
+            oracle.lower(products=True)
+        with self.on_sample() as oracle:
+            pinning = self._pinning(oracle) if "abs" in self.problem.surveys["lower"].traits else d_y.new_zeros(())
+            lower = oracle.lower(products=True, precise=len(self._sample) == 1)
+            along = (d_y / vector_norm(d_y)).nan_to_num()
+            image = oracle.product(lower, along).y
+            size, bend = oracle.read(vector_norm(image), along @ image)
+            damping = _DAMPING * size + 2 * max(-bend, 0.0)
+
+            pinning = pinning * (pinning > _PINNED * size)
+            scaling = (1 + pinning / (size or 1.0)) ** -0.5  # Jacobi's, so that pinned entries cost no iterations.
+
+            def times(w: Tensor) -> Tensor:
+                w = scaling * w
+                return (oracle.product(lower, w).y + (pinning + damping) * w).mul_(scaling)
+
+            multiplier: Tensor = scaling * conjugate_gradients(
+                times, -scaling * d_y, iterations, _TOLERANCE, damping / 2
+            )
+            oracle.read()
+        return multiplier
+
+    def _pinning(self, oracle: Oracle) -> Tensor:
+        """The stiffness that H misses where |·| holds an entry of y in place: the jump of v there, over a width."""
+        (x, y), lower = oracle.origin, oracle.lower(products=True)
+        size, slope = oracle.read(vector_norm(y), lower.feasibility)
+        width = max(_NEAR_KINK * size, _CHATTER * self._rate * slope) / len(y) ** 0.5
+        if not width:
+            return y.new_zeros(())
+        across = width * oracle.normal(y, "kinks").sign()
+        smooth = oracle.product(lower, across).y
+        ahead, behind = (oracle.lower(Pair(x, y + side * across)).y for side in (1, -1))
+        return (ahead - behind).div_(2).sub_(smooth).abs_().div_(width)
+
+    def _upper_pieces(self) -> Iterator[tuple[Any, bool]]:
+        """The upper batches, and whether each is held back."""
+        for index, batch in enumerate(self._batches("upper")):
+            if self._holds_back and self._rows(batch, min) >= 2 * _HANDS:
+                yield from ((piece, hand == _HANDS - 1) for hand, piece in enumerate(deal(batch, _HANDS)))
+            else:
+                yield batch, self._holds_back and index % _HANDS == _HANDS - 1
+
+    def _batches(self, level: Level, limit: int | None = None) -> Iterator[Any]:
+        """The same at every call, random transforms included."""
+        with randomness.seeded(randomness.derive_seed("gauge", level)):
+            yield from self._loaders.batches(level, limit)
+
+    def _rows(self, batch: Any, combine: Callable[[list[int]], int] = sum) -> int:
+        """Over all processes."""
+        return combine(self.problem.ranks.gather(lambda: count_rows(batch) or 1))
+
+
+@contextmanager
+def _evaluating(module: nn.Module, keep_statistics: bool) -> Iterator[None]:
+    """Evaluation mode. A gradient must see that norm layers follow y."""
+    modes = [(layer, layer.training) for layer in module.modules()]
+    try:
+        module.eval()
+        for layer, training in modes:
+            if not keep_statistics and hasattr(layer, "running_mean"):
+                layer.training = training
+        yield
+    finally:
+        for layer, training in modes:
+            layer.training = training

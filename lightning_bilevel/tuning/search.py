@@ -1,0 +1,190 @@
+"""Where to train next, given the trainings so far. It knows nothing of Trainers, and works in the units of `Scales`."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_bilevel.numerics.bracketing import SLOPE_ERROR, Point, next_point
+from lightning_bilevel.solvers.adaptive.units import FAINT
+from lightning_bilevel.tuning.scales import Scales
+
+_FIRST_STEP, _LONGEST = 2.0, 7.0
+"""In units: a factor of 6, and one of 600."""
+_LONGER, _SHORTER, _FAR = 1.5, 0.5, 20.0
+"""The limits of a step over the one before. The last holds where the slopes foretold the change of f."""
+_FORETOLD = 0.05
+"""The relative error within which they have done that."""
+_FADED = 0.3
+"""No step grows once the slope along the last one has fallen to this share."""
+_LEAST_SHARE = 0.25
+"""Of its radius, that an entry moves however small its slope is beside the others'."""
+_FLAT, _TIE = 0.02, 0.05
+"""Shares of f's scale: a slope that says nothing where x is faint, and a rise that does not end a plateau."""
+_IN_LINE = 0.9
+"""The cosine from which an earlier training counts as lying on the line of a step."""
+_MISSES = 2
+"""So many in a row turn several entries against their slopes."""
+_REMEMBERED = 4
+"""Trainings beside the centre."""
+
+
+@dataclass
+class Trial:
+    x: Tensor
+    loss: float
+    """Infinite if the training diverged."""
+    gradient: Tensor
+    held_back: float | None = None
+    """f on the upper data that the gradient has not seen, if there are any."""
+    dead: bool = False
+    """Whether x kept y from learning."""
+    faint: bool = False
+    """Whether x is too weak to matter."""
+
+
+class Proposal(NamedTuple):
+    step: Tensor
+    gain: float
+    """The fall of f to expect. It is infinite where the trainings so far cannot tell."""
+
+
+@dataclass
+class Search:
+    """Sign steps with a radius for each entry, as in Rprop, which turn into a line search between two trainings.
+
+    A hypergradient on a network has the right sign far more often than the right size, and the values of f have the
+    last word. On a plateau there is no slope to follow, so x probes towards where it would begin to matter.
+    """
+
+    scales: Scales
+    centre: Trial
+    """The lowest training, or the latest one on a plateau."""
+    untrained: float
+    """f at y's start."""
+    radii: Tensor
+    near: list[Trial] = field(default_factory=list)
+    last_gain: float = math.inf
+    misses: int = 0
+    """Trainings since the centre last moved."""
+
+    @classmethod
+    def start(cls, scales: Scales, first: Trial, untrained: float) -> "Search":
+        """An effect that fades on both sides, as a logit's does, is all but gone after a whole first step."""
+        return cls(scales, first, untrained, torch.where(scales.growth == 0, _SHORTER, 1.0) * _FIRST_STEP)
+
+    @property
+    def scale(self) -> float:
+        """What a change of f is measured against: its size, unless training changes it by less."""
+        loss = self.centre.loss
+        return min(abs(loss), abs(self.untrained - loss)) if loss < math.inf else 0.0
+
+    def observe(self, trial: Trial, overfits: bool = False) -> None:
+        """A trial that `overfits` counts as a rise of f."""
+        centre, move = self.centre, self.scales.between(self.centre.x, trial.x)
+        if overfits:
+            trial = Trial(trial.x, math.inf, torch.zeros_like(trial.gradient))
+        lower = trial.loss < centre.loss - (_TIE * abs(centre.loss) if trial.dead and not centre.dead else 0.0)
+        crossing = self._on_plateau(centre) and self._on_plateau(trial)
+        if crossing and self._downhill(trial) @ move > 0:
+            lower |= centre.dead or trial.loss < centre.loss + _TIE * self.scale
+        lower |= centre.dead and not trial.dead and trial.loss < math.inf
+        self.radii = self._radii(trial, move, lower)
+        if lower:
+            self.centre, self.last_gain, self.misses, trial = trial, abs(centre.loss - trial.loss), 0, centre
+        else:
+            self.misses += 1
+        if not crossing:  # x has been seen to matter, so a small slope now means a minimum.
+            self.centre = replace(self.centre, faint=False)
+        distance = {id(other): self._to(other).norm().item() for other in (*self.near, trial)}
+        self.near = sorted([*self.near, trial], key=lambda other: distance[id(other)])[:_REMEMBERED]
+
+    def propose(self) -> Proposal:
+        step = self._downhill(self.centre) * self.radii
+        if not step.any():  # Nothing says which way to go, so both are tried, further each time.
+            length = _FIRST_STEP * _LONGER ** (self.misses // 2) * (-1) ** self.misses
+            return Proposal(torch.full_like(step, length), math.inf)
+        direction = step / step.abs().max()
+        points = [point for trial in self.near if (point := self._on_line(trial, direction))]
+        ahead = min((point for point in points if point.at > 0), default=None)
+        behind = max((point for point in points if point.at < 0), default=None)
+        slope = self._slope_along(self.centre, direction)
+        promised = -slope * step.abs().max().item()
+        if ahead is None:
+            return Proposal(step, max(SLOPE_ERROR * promised, self.last_gain / 2))
+        at, gain = next_point(slope, ahead, behind)
+        if len(step) == 1:
+            return Proposal(at * direction, gain)
+        # With several entries one line is not all there is, and one miss may be that of a few of them.
+        return Proposal(step if at < 0 and self.misses < _MISSES else at * direction, max(gain, promised / 2))
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {"scales": vars(self.scales), "centre": vars(self.centre), "near": list(map(vars, self.near))}
+        return {**vars(self), **parts}
+
+    @classmethod
+    def from_state_dict(cls, saved: dict[str, Any]) -> "Search":
+        near = [Trial(**trial) for trial in saved["near"]]
+        return cls(**{**saved, "scales": Scales(**saved["scales"]), "centre": Trial(**saved["centre"]), "near": near})
+
+    def _slopes(self, trial: Trial) -> Tensor:
+        return self.scales.slope(trial.x, trial.gradient)
+
+    def _on_plateau(self, trial: Trial) -> bool:
+        return trial.dead or (trial.faint and self._slopes(trial).abs().sum().item() < _FLAT * self.scale)
+
+    def _downhill(self, trial: Trial) -> Tensor:
+        """Each entry's way down, as a share of its radius."""
+        growth = self.scales.growth
+        if self._on_plateau(trial) and growth.any():
+            weaker = -growth * (self.scales.effects > FAINT)
+            return weaker if trial.dead and weaker.any() else growth
+        slopes = self._slopes(trial)
+        if not slopes.any():
+            return slopes
+        shares = (slopes.abs() / slopes[slopes != 0].abs().median()).clamp(_LEAST_SHARE, 1)
+        waking = (self.scales.effects < FAINT) & (slopes * growth < 0)  # Its slope is small only because it is weak.
+        return -slopes.sign() * torch.where(waking, 1.0, shares)
+
+    def _slope_along(self, trial: Trial, direction: Tensor) -> float:
+        if trial.loss == math.inf and trial is not self.centre:
+            return math.copysign(math.inf, self._to(trial) @ direction)
+        if self._on_plateau(trial):
+            return math.copysign(math.inf, -self._downhill(trial) @ direction)
+        return float(self._slopes(trial) @ direction)
+
+    def _to(self, trial: Trial) -> Tensor:
+        return self.scales.between(self.centre.x, trial.x)
+
+    def _on_line(self, trial: Trial, direction: Tensor) -> Point | None:
+        away = self._to(trial)
+        along = float(away @ direction)
+        if not abs(along) > _IN_LINE * away.norm() * direction.norm():
+            return None
+        rise = math.inf if trial.loss == math.inf else trial.loss - self.centre.loss
+        return Point(along / float(direction @ direction), rise, self._slope_along(trial, direction))
+
+    def _radii(self, trial: Trial, move: Tensor, lower: bool) -> Tensor:
+        length = move.abs().max()
+        if self._on_plateau(self.centre) and lower:
+            return (_LONGER * length).clamp_max(_LONGEST if self._on_plateau(trial) else _FIRST_STEP * _LONGER)
+        if self._on_plateau(self.centre) or self._on_plateau(trial) or trial.loss == math.inf:
+            return _SHORTER * length
+        before, now = self._slopes(self.centre), self._slopes(trial)
+        planned = self._downhill(self.centre) * self.radii
+        if not lower and planned @ move < 0:  # A look in the other direction says nothing of the radii.
+            return self.radii
+        radii = self.radii * (length / planned.abs().max()).nan_to_num(1.0).clamp_max(1)
+        turned, zero_at = before * now < 0, (before / (before - now)).nan_to_num(1.0)
+        if not lower:
+            return torch.where(turned, move.abs() * zero_at.clamp(0.2, 0.6), 0.6 * radii)
+        foretold, change = float((before + now) @ move) / 2, trial.loss - self.centre.loss
+        most = _FAR if abs(foretold - change) < _FORETOLD * abs(change) else _LONGER
+        fading = now.abs() < before.abs()
+        onward = radii * torch.where(fading, (zero_at - 1).clamp(_SHORTER, most), _LONGER)
+        if most != _FAR and now @ move > _FADED * (before @ move):
+            onward = onward.minimum(radii)
+        onward = onward.clamp_max(math.inf if most == _FAR else _LONGEST)
+        return torch.where(turned, move.abs() * (1 - zero_at).clamp(0.2, 0.8), onward)

@@ -1,0 +1,92 @@
+"""A finished training as a `Trial`, and a look at the next x before a training is spent on it."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from lightning_bilevel.derivatives import NonFinite, Pair
+from lightning_bilevel.solvers.adaptive.units import FAINT
+from lightning_bilevel.tuning.evaluator import TrialEvaluator
+from lightning_bilevel.tuning.scales import Scales, measure_scales
+from lightning_bilevel.tuning.search import Trial
+
+_UNCHANGED, _COLLAPSED, _SILENT = 0.05, 0.25, 0.01
+"""y is dead if f has fallen by less than the first share, and either ‖y‖ is down to the second share of its start, or
+f's sensitivity to a typical weight to the third."""
+_HALVINGS = 12
+_OUTSIDE = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
+"""What a loss raises at an x outside its domain."""
+
+
+class Beginning(NamedTuple):
+    """The untrained module, under the first x."""
+
+    loss: float
+    slope: float
+    """‖v‖."""
+    sensitivity: float
+
+
+def measure_beginning(evaluator: TrialEvaluator) -> Beginning:
+    with evaluator.oracle() as oracle:
+        (slope,) = oracle.read(oracle.lower().feasibility)
+    return Beginning(evaluator.upper_losses()[0], slope, _sensitivity(evaluator))
+
+
+def measure_trial(
+    evaluator: TrialEvaluator, first_y: Tensor, trained: bool, beginning: Beginning, scales: Scales | None
+) -> tuple[Trial, Scales]:
+    """The scales are measured too if none are given."""
+    x, y = evaluator.problem.x.read(), evaluator.problem.y.read()
+    first_y = first_y.to(y.device)
+    trial = Trial(x.cpu(), math.inf, torch.zeros_like(x).cpu(), dead=True)
+    try:
+        if trained:
+            trial.loss, trial.held_back = evaluator.upper_losses()
+            trial.dead = trial.loss > beginning.loss - _UNCHANGED * abs(beginning.loss) and (
+                bool(vector_norm(y) < _COLLAPSED * vector_norm(first_y))
+                or _sensitivity(evaluator) < _SILENT * beginning.sensitivity
+            )
+        if not trial.dead:
+            trial.gradient = evaluator.hypergradient().cpu()
+    except NonFinite:
+        pass
+    scales = scales or measure_scales(evaluator, first_y if trial.dead else y, beginning.slope)
+    if not trial.dead and scales.growth.any():
+        trial.faint = _push(evaluator, scales.move(trial.x, -scales.growth)) < FAINT * beginning.slope
+    return trial, scales
+
+
+def vet(evaluator: TrialEvaluator, scales: Scales, x: Tensor, step: Tensor, beginning: Beginning) -> Tensor:
+    """The x after a step, which is kept within the bounds and halved until g is finite there.
+
+    Without a known unit, it is also halved until it pushes y no harder than the data did at the start.
+    """
+    most = beginning.slope if scales.provisional and beginning.slope else math.inf
+    for halvings in range(_HALVINGS):
+        with evaluator.oracle() as oracle:
+            moved = oracle.geometry.project(scales.move(x, step / 2**halvings).to(oracle.x.device)).cpu()
+        push = _push(evaluator, moved, x)
+        if push < math.inf and push <= most:
+            break
+    return moved
+
+
+def _sensitivity(evaluator: TrialEvaluator) -> float:
+    """The median size of d's entries in y."""
+    with evaluator.oracle() as oracle:
+        return oracle.read(oracle.upper().y.abs().median())[0]
+
+
+def _push(evaluator: TrialEvaluator, x: Tensor, start: Tensor | None = None) -> float:
+    """How far v changes between two values of x, at the module's y. It is infinite outside g's domain."""
+    with evaluator.oracle() as oracle:
+        try:
+            ends = (oracle.x if start is None else start, x)
+            here, there = (oracle.lower(Pair(end.to(oracle.x.device), oracle.y)).y for end in ends)
+            return oracle.read(vector_norm(there - here))[0]
+        except _OUTSIDE:
+            return math.inf

@@ -1,0 +1,142 @@
+"""Real layers and real loaders train with the default solver and no option."""
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+
+from benchmarks.solvers.hard import Formula
+from lightning_bilevel import BilevelDataModule, LearnedWeightDecay
+from tests.support import Regression, fit, flat, samples
+
+
+class Wrap(nn.Module):
+    """Features from `forward(layers, inputs)`, and a linear head."""
+
+    def __init__(self, forward, *layers):
+        super().__init__()
+        self.function, self.layers, self.head = forward, nn.ModuleList(layers), nn.Linear(8, 2)
+
+    def forward(self, inputs):
+        return self.head(self.function(self.layers, inputs))
+
+
+def chain(*layers):
+    return Wrap(lambda held, inputs: held[0](inputs), nn.Sequential(*layers))
+
+
+def with_unused_frozen_and_tied():
+    first, second, frozen = nn.Linear(8, 8), nn.Linear(8, 8), nn.Linear(8, 8).requires_grad_(False)
+    second.weight = first.weight
+    return Wrap(lambda h, x: h[1](h[0](x).tanh()) + h[2](x), first, second, frozen, nn.Linear(3, 3))
+
+
+def checkpointed(reentrant):
+    inner = nn.Sequential(nn.Linear(8, 8), nn.Dropout(0.1), nn.Tanh())
+    return Wrap(lambda h, x: checkpoint(h[1], h[0](x), use_reentrant=reentrant), nn.Linear(8, 8), inner)
+
+
+def tokens(inputs):
+    return (inputs > 0).long() + 2 * torch.arange(8)
+
+
+def attention():
+    layer = nn.TransformerEncoderLayer(8, 2, 16, dropout=0.0, batch_first=True)
+    return Wrap(lambda h, x: h[1](h[0](tokens(x))).mean(1), nn.Embedding(16, 8), layer)
+
+
+MODELS = {
+    "unused, frozen and tied": with_unused_frozen_and_tied,
+    "dropout": lambda: chain(nn.Linear(8, 32), nn.Tanh(), nn.Dropout(0.3), nn.Linear(32, 8)),
+    "batch norm": lambda: chain(nn.Linear(8, 8), nn.BatchNorm1d(8), nn.GELU()),
+    "relu and max-pooling": lambda: chain(nn.Linear(8, 16), nn.ReLU(), nn.MaxPool1d(2)),
+    "lstm": lambda: Wrap(lambda h, x: h[0](x.view(-1, 2, 4))[0][:, -1], nn.LSTM(4, 8, batch_first=True)),
+    "attention": attention,
+    "hardsigmoid": lambda: chain(nn.Linear(8, 8), nn.Hardsigmoid()),
+    "embedding bag": lambda: Wrap(lambda h, x: h[0](tokens(x)), nn.EmbeddingBag(16, 8)),
+    "sparse embedding": lambda: Wrap(lambda h, x: h[0](tokens(x)).mean(1), nn.Embedding(16, 8, sparse=True)),
+    "checkpoint": lambda: checkpointed(False),
+    "reentrant checkpoint": lambda: checkpointed(True),
+    "compiled": lambda: torch.compile(chain(nn.Linear(8, 8), nn.Tanh()), backend="aot_eager"),
+}
+
+
+def signs(count):
+    inputs = torch.randn(count, 8)
+    return TensorDataset(inputs, (inputs[:, 5] > 0).long())
+
+
+def assert_learns(module, compile_whole=False):
+    data, (inputs, labels) = BilevelDataModule(signs(200), signs(400), 32), signs(500).tensors
+    fit(
+        torch.compile(module, backend="aot_eager") if compile_whole else module,
+        120,
+        data,
+        report=True,
+        limit_val_batches=0,
+    )
+    with torch.no_grad():
+        assert (module.eval()(inputs).argmax(1) == labels).float().mean() > 0.9
+    assert abs(module.decays()["model"].log() - torch.tensor(1e-3).log()) > 0.01
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_learns_and_its_decay_moves(name):
+    module = LearnedWeightDecay(MODELS[name]())
+    frozen = {key: p.clone() for key, p in module.named_parameters() if not p.requires_grad}
+    assert_learns(module)
+    assert all(torch.equal(module.get_parameter(key), value) for key, value in frozen.items())
+
+
+def test_a_deep_batch_norm_network_trains_although_its_curvature_is_huge():
+    blocks = [layer for _ in range(8) for layer in (nn.Linear(32, 32), nn.BatchNorm1d(32), nn.ReLU())]
+    module = LearnedWeightDecay(chain(nn.Linear(8, 32), *blocks, nn.Linear(32, 8)))
+    rates = []
+    module.on_train_batch_end = lambda *_: rates.append(module.solver_state.descent.range_test.rate)
+    assert_learns(module)
+    assert any(rates)
+
+
+def test_a_module_compiled_as_a_whole():
+    assert_learns(LearnedWeightDecay(chain(nn.Linear(8, 8), nn.Tanh())), compile_whole=True)
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return ({"inputs": inputs, "target": target} for inputs, target in samples(24, 0))
+
+
+class OnDicts(Regression):
+    def upper_loss(self, batch):
+        return super().upper_loss((batch["inputs"], batch["target"]))
+
+    def lower_loss(self, batch):
+        return super().lower_loss((batch["inputs"], batch["target"]))
+
+
+@pytest.mark.parametrize("kind", ["unequal", "unknown", "single"])
+def test_dict_batches_from_loaders_of_any_length(kind):
+    rows = list(Stream())
+    loaders = {
+        "unequal": {"upper": DataLoader(rows[:10], 4), "lower": DataLoader(rows, 8)},
+        "unknown": {"upper": DataLoader(Stream(), 5), "lower": DataLoader(Stream(), 8)},
+        "single": DataLoader(rows, 8),
+    }[kind]
+    module = OnDicts(micro_batches=2)
+    assert fit(module, 200, loaders).global_step == 200
+    inputs, targets = samples(24, 0).tensors
+    assert functional.mse_loss(module.net(inputs), targets) < 0.4 * targets.var()
+
+
+def test_a_lower_gradient_that_is_exactly_zero():
+    module = Formula(lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, lambda x, y: (y - x) ** 2, x=0, y=0)
+    fit(module, 200)
+    assert flat(module).tolist() == pytest.approx([2, 2], abs=1e-6)
+
+
+def test_a_lower_loss_that_is_flat_everywhere():
+    module = Formula(lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, lambda x, y: 0 * y, x=0, y=0)
+    fit(module, 200)
+    assert flat(module).tolist() == pytest.approx([1, 3], abs=1e-6)
