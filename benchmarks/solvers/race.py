@@ -93,9 +93,7 @@ def tune(task: Task, method: Callable[..., peers.Steps], limit: float) -> Entran
 
 def race(folder: Path) -> Iterator[Row]:
     if not peers.installed():
-        yield Row(
-            "The race against Betty and BOAT", "not run: `benchmarks/solvers/peers.py` says how to install them"
-        )
+        yield Row("The race against Betty and BOAT", "not run: `benchmarks/solvers/peers.py` says how to install them")
         return
     task = fashion(folder, 0)
     torch.manual_seed(0)

@@ -3,20 +3,19 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_bilevel.certificate.constrained import ConstrainedNeighbourhood, projected_slope
 from lightning_bilevel.certificate.inspecting import finite, inspecting
-from lightning_bilevel.certificate.neighbourhood import Neighbourhood
+from lightning_bilevel.certificate.neighbourhood import Neighbourhood, projected_gradient
 from lightning_bilevel.certificate.stationarity import Constraint
-from lightning_bilevel.derivatives import Oracle
+from lightning_bilevel.derivatives import LowerGradient, Oracle
 from lightning_bilevel.errors import check_count, check_number
-from lightning_bilevel.numerics.lanczos import lanczos
+from lightning_bilevel.implicit import curvature, jacobian_norm, leave_saddle
 from lightning_bilevel.numerics.power import unit
-from lightning_bilevel.solvers.adaptive.follower import curvature, way_down
 
 _SOFTEST = 1e-3
 """The share of ‖J‖ that is assumed along a v on which J is all but zero."""
@@ -157,23 +156,19 @@ def examine(
     """The certificate of the oracle's point, with `multiplier` as the first guess of λ."""
     with finite(), oracle.session(observe=False):
         constraint = Constraint(oracle)
-        start = oracle.normal(oracle.y, "certificate")
         # A tighter residual than rounding allows would never be reached.
-        precision = 1e-7 if start.dtype == torch.float64 else 1e-4
-        least = None
-        if oracle.problem.region:
-            spectrum, least = curvature(oracle, constraint.lower, iterations, precision)
-        else:
-            spectrum = lanczos(lambda w: constraint.product(w).y, start, iterations, precision)
+        spectrum = curvature(oracle, constraint.lower, iterations, 1e-7 if oracle.y.dtype == torch.float64 else 1e-4)
         (feasibility,) = oracle.read(constraint.lower.feasibility)
-        jacobian = max(spectrum.norm, constraint.norm(start, min(iterations // 4, 5)))
-        feasible = feasibility <= thresholds.feasibility_tolerance * _slope_within_reach(constraint, jacobian)
+        jacobian = max(spectrum.norm, jacobian_norm(oracle, constraint.lower, min(iterations // 4, 5)))
+        is_feasible = partial(_is_feasible, oracle, jacobian, thresholds.feasibility_tolerance)
+        feasible = is_feasible(constraint.lower)
         lower_minimum = spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm
-        if least is None:
-            upper = _judge_free(constraint, feasible, iterations, thresholds, multiplier)
+        around = Neighbourhood(oracle, iterations, thresholds.stationarity_tolerance, is_feasible) if feasible else None
+        if oracle.problem.region:
+            upper = _judge_constrained(constraint, around, iterations, thresholds)
+            lower_minimum = lower_minimum and not (feasible and leave_saddle(oracle, constraint.lower, spectrum))
         else:
-            upper = _judge_constrained(constraint, feasible, iterations, thresholds)
-            lower_minimum = lower_minimum and not (feasible and way_down(oracle, constraint.lower, least))
+            upper = _judge_free(constraint, around, iterations, thresholds, multiplier)
     return Certificate(
         feasibility=feasibility,
         min_curvature=spectrum.least,
@@ -194,7 +189,11 @@ class _Upper(NamedTuple):
 
 
 def _judge_free(
-    constraint: Constraint, feasible: bool, iterations: int, thresholds: Thresholds, multiplier: Tensor | None
+    constraint: Constraint,
+    around: Neighbourhood | None,
+    iterations: int,
+    thresholds: Thresholds,
+    multiplier: Tensor | None,
 ) -> _Upper:
     oracle = constraint.oracle
     gradient = torch.cat(oracle.upper()[1:])
@@ -202,38 +201,41 @@ def _judge_free(
     enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
     residual, converged = constraint.stationarity(gradient, multiplier, iterations, thresholds.kink_radius, enough)
     (stationarity,) = oracle.read(residual.norm())
-    if not (feasible and stationarity <= enough):
+    if around is None or not stationarity <= enough:
         return _Upper(stationarity, size, stationarity <= enough, converged)
-    around = Neighbourhood(oracle, iterations, thresholds.stationarity_tolerance)
     plateau = around.is_plateau()
     falls = not plateau and stationarity > thresholds.negligible and around.falls_along(residual)
-    return _Upper(stationarity, size, not falls, converged or falls, plateau)
+    return _Upper(
+        stationarity, size, not (falls or around.unsolved), falls or (converged and not around.unsolved), plateau
+    )
 
 
-def _judge_constrained(constraint: Constraint, feasible: bool, iterations: int, thresholds: Thresholds) -> _Upper:
-    oracle = constraint.oracle
-    slope, size, converged = projected_slope(oracle, constraint.lower, iterations)
+def _judge_constrained(
+    constraint: Constraint, around: Neighbourhood | None, iterations: int, thresholds: Thresholds
+) -> _Upper:
+    """`around` is None at an infeasible point."""
+    gradient, size, converged = projected_gradient(constraint.oracle, constraint.lower, iterations)
     enough = max(thresholds.stationarity_tolerance * size, thresholds.negligible)
-    if not feasible:
-        return _Upper(float(slope.norm()), size, converged and float(slope.norm()) <= enough, converged)
-    around = ConstrainedNeighbourhood(oracle, iterations, thresholds.stationarity_tolerance)
-    stationarity = float(around.beyond_kinks(slope, thresholds.kink_radius, enough).norm())
+    if around is None:
+        return _Upper(float(gradient.norm()), size, converged and float(gradient.norm()) <= enough, converged)
+    stationarity = float(around.beyond_kinks(gradient, thresholds.kink_radius, enough).norm())
     if not (converged and stationarity <= enough):
         return _Upper(stationarity, size, False, converged)
-    plateau = around.is_plateau()
-    return _Upper(stationarity, size, plateau or not around.falls(slope, thresholds.negligible), converged, plateau)
+    if around.is_plateau():
+        return _Upper(stationarity, size, True, converged, plateau=True)
+    falls = around.falls_within_bounds(gradient, thresholds.negligible)
+    return _Upper(stationarity, size, not (falls or around.unsolved), falls or not around.unsolved)
 
 
-def _slope_within_reach(constraint: Constraint, jacobian: float) -> float:
-    """The ‖v‖ that a move of length 1 would cancel, or a move of y by its own size.
+def _is_feasible(oracle: Oracle, jacobian: float, tolerance: float, lower: LowerGradient) -> bool:
+    """Whether a move of length `tolerance`, or of that fraction of y, would cancel v.
 
-    Only H may count y's size in the point's favour. A slope that is small because y has run far away counts against it.
+    Only H may count y's size in the point's favour. A v that is small because y has run far away counts against it.
     """
-    y, along = constraint.oracle.y, unit(constraint.lower.y)
-    image = constraint.product(along)
-    stiffness, curvature, size, acted_on = constraint.oracle.read(
-        image.norm(), image.y.norm(), y.norm(), (along * y).norm()
+    y, along = lower.point.y, unit(lower.y)
+    image = oracle.product(lower, along)
+    norm, stiffness, in_y, size, acted_on = oracle.read(
+        lower.feasibility, image.norm(), image.y.norm(), y.norm(), (along * y).norm()
     )
-    return max(
-        curvature * min(size, acted_on * len(y) ** 0.5), max(stiffness, _SOFTEST * jacobian) / max(acted_on, 1.0)
-    )
+    relative = in_y * min(size, acted_on * len(y) ** 0.5)
+    return bool(norm <= tolerance * max(relative, max(stiffness, _SOFTEST * jacobian) / max(acted_on, 1.0)))

@@ -19,14 +19,6 @@ class Constraint:
     def product(self, w: Tensor) -> Pair:
         return self.oracle.product(self.lower, w)
 
-    def norm(self, start: Tensor, iterations: int) -> float:
-        """A lower bound on ‖J‖, by power iteration on JᵀJ."""
-        image = self.product(start / start.norm())
-        for _ in range(iterations):
-            w = self.oracle.transposed_product(self.lower, image)
-            image = self.product(w / w.norm().clamp_min(torch.finfo(w.dtype).tiny))
-        return self.oracle.read(image.norm())[0]
-
     def stationarity(
         self, gradient: Tensor, multiplier: Tensor | None, iterations: int, radius: float, enough: float
     ) -> tuple[Tensor, bool]:

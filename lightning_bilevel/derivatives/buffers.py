@@ -1,6 +1,7 @@
 """Buffers that a forward pass changes, such as BatchNorm's statistics, change once a step."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from torch import Tensor, nn
 
@@ -22,6 +23,16 @@ class BufferLedger:
         self._owners = list(owners.values())
         self._start = [buffer.clone() for buffer in self._live()]
         self._kept = list(self._start)
+        self._restored: dict[int, Tensor] = {}
+
+    def statistics(self) -> list[Tensor]:
+        """The starting values of the floating-point buffers. Counters are not statistics."""
+        return [buffer for buffer in self._start if buffer.is_floating_point()]
+
+    def restore(self, statistics: Sequence[Tensor]) -> None:
+        """Have `commit` write these, which `statistics` gave at an earlier step."""
+        indices = (index for index, buffer in enumerate(self._start) if buffer.is_floating_point())
+        self._restored = dict(zip(indices, statistics, strict=False))
 
     def rewind(self) -> None:
         self._assign(self._start)
@@ -43,7 +54,7 @@ class BufferLedger:
             flat = [self._kept[index].reshape(-1).to(like.dtype) for index in shared]
             for index, mean in zip(shared, ranks.mean(lambda: flat, [len(f) for f in flat], like), strict=True):
                 self._kept[index] = mean.view_as(self._kept[index])
-        self._assign(self._kept)
+        self._assign([self._restored.get(index, kept) for index, kept in enumerate(self._kept)])
 
     def _live(self) -> list[Tensor]:
         # `.data` leaves the version counter alone, so graphs that saved a buffer stay valid.
@@ -54,3 +65,18 @@ class BufferLedger:
         pairs = [pair for pair in zip(self._live(), values, strict=True) if pair[0].shape == pair[1].shape]
         if pairs:
             copy_all([live for live, _ in pairs], [value for _, value in pairs])
+
+
+@contextmanager
+def evaluating(module: nn.Module, batch_statistics: bool = False) -> Iterator[None]:
+    """Evaluation mode. With `batch_statistics` norm layers keep their mode, so that a gradient sees them follow y."""
+    modes = [(layer, layer.training) for layer in module.modules()]
+    try:
+        module.eval()
+        for layer, training in modes:
+            if batch_statistics and hasattr(layer, "running_mean"):
+                layer.training = training
+        yield
+    finally:
+        for layer, training in modes:
+            layer.training = training

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.constraints.geometry import Geometry
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.distributed.shards import Shard
@@ -77,6 +78,22 @@ class Oracle:
     def upper_value(self, at: Pair | None = None) -> Tensor:
         """The upper loss alone, which takes no backward pass."""
         return self._engine.upper_value(at or self.origin)
+
+    def evaluation_value(self) -> Tensor | None:
+        """The upper loss in evaluation mode, or None for a module without running statistics, such as BatchNorm's."""
+        if not self.problem.buffer_owners:
+            return None
+        with evaluating(self.problem.module):
+            return self._engine.upper_value(Pair(self.x.view(-1), self.y))  # A view, so that the pass logs nothing.
+
+    def statistics(self) -> list[Tensor]:
+        """The running statistics at the start of the step, which belong to its y."""
+        return self._passes.ledger.statistics() if self._passes.ledger else []
+
+    def restore_statistics(self, statistics: list[Tensor]) -> None:
+        """End the step with earlier running statistics, when it returns to the y that they belong to."""
+        if self._passes.ledger:
+            self._passes.ledger.restore(statistics)
 
     def lower(
         self, at: Pair | None = None, *, wrt_x: bool = False, products: bool = False, precise: bool = False

@@ -8,7 +8,7 @@ from torch import Tensor
 _RANGE = 1e6
 """Gradients are kept within this factor of 1, so that their squares stay in range."""
 _EPSILON = 1e-6
-"""Adam's ε, as a share of the mean root square."""
+"""Adam's ε, as a fraction of the mean root square."""
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Adam:
         spread = torch.sqrt(self.square, out=gradient)
         return torch.div(self.mean, spread.add_(spread.mean() * _EPSILON + _EPSILON**3), out=spread)
 
-    def promise(self, direction: Tensor) -> Tensor:
-        """How far the loss should fall over a step of minus `direction`."""
+    def decrease(self, direction: Tensor) -> Tensor:
+        """The predicted decrease of the loss over a step of minus `direction`."""
         assert self.mean is not None
         return direction @ self.mean * self.scale

@@ -1,35 +1,28 @@
-"""Resilient propagation (Riedmiller and Braun, 1993): a step length for each entry, from its gradient's signs."""
+"""Resilient propagation: a step length for each entry, from the signs of its gradients."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-_SHRINK, _RECOVER, _EXPAND = 0.5, 1.2, 1.5
-_LEAST_SECANT = 0.1
-"""A secant step stays this share of the last move away from both of its ends."""
-
 
 @dataclass
 class Rprop:
-    """Two things differ from the original. Agreeing signs restore a radius to 1, but take it further only on the
-    caller's word. And an entry whose sign has turned goes to where the secant puts its zero."""
+    """Riedmiller and Braun (1993), without their backtracking. The lengths start at 1."""
 
-    radii: Tensor
-    before_rejection: Tensor | None = None
+    lengths: Tensor | None = None
+    signs: Tensor | None = None
 
-    def lengths(self, move: Tensor, before: Tensor, now: Tensor, turned: Tensor, expand: Tensor) -> Tensor:
-        """How far each entry may go next, given the last move and the gradients at its two ends."""
-        onward = torch.where(expand, _EXPAND * self.radii, self.radii.maximum((_RECOVER * self.radii).clamp_max(1)))
-        self.radii = torch.where(turned, _SHRINK * self.radii, onward)
-        secant = (now / (now - before)).clamp(_LEAST_SECANT, 1 - _LEAST_SECANT) * move.abs()
-        return torch.where(turned, secant, self.radii)
+    def step(self, gradient: Tensor, longest: Tensor | float, grow: float = 1.3, shrink: float = 0.5) -> Tensor:
+        """The move. An entry's length grows while its sign stays, up to `longest`, and shrinks when it turns."""
+        signs = gradient.sign()
+        lengths = torch.ones_like(signs) if self.lengths is None else self.lengths
+        if self.signs is not None:
+            agreement = signs * self.signs
+            lengths = torch.where(agreement > 0, grow * lengths, torch.where(agreement < 0, shrink * lengths, lengths))
+        self.lengths, self.signs = lengths.minimum(torch.as_tensor(longest).to(lengths)), signs
+        return -signs * self.lengths
 
-    def reject(self, move: Tensor) -> None:
-        """Make the next steps shorter than a move that failed, also where that was well inside the radius."""
-        self.before_rejection = self.radii
-        self.radii = _SHRINK * self.radii.minimum(move.abs().maximum(_SHRINK**2 * self.radii))
-
-    def pardon(self) -> None:
-        """Undo the last `reject`."""
-        self.radii = self.radii if self.before_rejection is None else self.before_rejection
+    def reject(self, shrink: float) -> None:
+        """Learn that the last move was taken back."""
+        self.lengths, self.signs = None if self.lengths is None else shrink * self.lengths, None

@@ -1,12 +1,13 @@
 """Implicit differentiation by conjugate gradients."""
 
-import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.derivatives.problem import HessianProduct
 from lightning_bilevel.errors import check_count
+from lightning_bilevel.implicit import hypergradient, linearise
 from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.numerics.rounding import root_epsilon
 from lightning_bilevel.solvers.inner_loop import InnerLoop
 
 
@@ -44,7 +45,5 @@ class ImplicitCG(InnerLoop):
 
     def _hypergradient(self, oracle: Oracle, path: list[Pair]) -> Tensor:
         d = oracle.upper(path[-1])
-        lower = oracle.lower(path[-1], products=True, precise=True)
-        tolerance = torch.finfo(d.y.dtype).eps ** 0.5
-        multiplier = conjugate_gradients(lambda w: oracle.product(lower, w).y, -d.y, self.iterations, tolerance)
-        return d.x + oracle.product(lower, multiplier).x
+        lower = linearise(oracle, path[-1])
+        return hypergradient(oracle, lower, d, self.iterations, root_epsilon(d.y), solve=conjugate_gradients).x

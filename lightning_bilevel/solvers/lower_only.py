@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
-from lightning_bilevel.solvers.adaptive.descent import Descent, Overshoot
-from lightning_bilevel.solvers.adaptive.regime import NoiseTest
 from lightning_bilevel.solvers.base import Solver, SolverState
+from lightning_bilevel.solvers.descent import Descent, NoiseTest
 from lightning_bilevel.solvers.torch_optimizer import (
     LRSchedulerCallable,
     OptimizerCallable,
@@ -66,9 +65,10 @@ class LowerOnly(Solver[LowerOnlyState]):
         try:
             state.noise.update(oracle, with_upper=False)
             lower = oracle.lower(products=descent.wants_product)
-            descent.observe(oracle, lower, state.noise.lower)
-        except (NonFinite, Overshoot) as trouble:
-            return Pair(oracle.x, descent.back_off(oracle, trouble).y)
-        y = descent.step(oracle, lower, lower.y, state.noise.lower)
-        state.step_size = descent.rate(oracle, state.noise.lower)
+            if not descent.accept(oracle, lower, state.noise.in_lower):
+                return Pair(oracle.x, descent.back_off(oracle).y)
+        except NonFinite as failure:
+            return Pair(oracle.x, descent.back_off(oracle, failure).y)
+        y = descent.step(oracle, lower, lower.y, state.noise.in_lower)
+        state.step_size = descent.rate(oracle, state.noise.in_lower)
         return Pair(oracle.x, y)

@@ -47,7 +47,7 @@ def load_state(state: Any, saved: Mapping[str, Any], like: Tensor) -> None:
                 f"The checkpoint's solver has the `{name}` {stored['kind']}, but this one has none. "
                 "Resume with the same one, or fit without `ckpt_path`."
             )
-        elif isinstance(fresh, Tensor) and isinstance(stored, Tensor) and fresh.shape != stored.shape:
+        elif isinstance(fresh, Tensor) and isinstance(stored, Tensor) and fresh.numel() not in (0, stored.numel()):
             raise SetupError(
                 f"The checkpoint's solver state `{name}` has {stored.numel()} elements where this module "
                 f"needs {fresh.numel()}. Resume with the same upper, lower and frozen parameters."

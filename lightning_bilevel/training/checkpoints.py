@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_bilevel.errors import SetupError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """A change of a solver's state, or of anything else that is saved, needs a new number and a migration."""
 
 Saved = Mapping[str, Any]
@@ -35,6 +35,10 @@ def migrate(state: Saved, version: int) -> Saved:
         state = {**state, "descent": _descent_1(old), "noise": noise}
         if "haven" in state:
             state = _adaptive_1(state)
+    if version <= 2 and isinstance(old := state.get("descent"), Mapping) and "peak_slope" in old:
+        state = {**state, "descent": {name.replace("slope", "norm"): item for name, item in old.items()}}
+        if "restraint" in state:
+            state = _adaptive_2(state)
     return state
 
 
@@ -74,5 +78,35 @@ def _adaptive_1(old: Saved) -> Saved:
         "multiplier": multiplier,
         "feasibility": {name: old["gate"][name] for name in ("mean_v", "square_slope", "opens_at")},
         "restraint": {"crowding": old["restraint"]["crowding"], "centre": old["upper"]["start"]},
-        "watchdog": {"saw_start": False},
     }
+
+
+def _adaptive_2(old: Saved) -> Saved:
+    """The scale of x, Adam's moments and the matrices of BFGS belong to other coordinates, and start afresh."""
+    gone = ("upper", "watchdog", "divergence", "restraint", "exact")
+    state = {name: item for name, item in old.items() if name not in gone}
+    feasibility, restraint, watchdog = old["feasibility"], old["restraint"], old.get("watchdog", {})
+    mean_v, judged = feasibility["mean_v"], bool(watchdog.get("point"))
+    state["feasibility"] = {
+        "value": old["descent"]["norm"] if mean_v is None else float(mean_v.norm()),
+        "mean_v": mean_v,
+        "mean_square": feasibility["square_slope"],
+        "opens_at": feasibility["opens_at"],
+    }
+    state["coordinates"] = {
+        "crowding": restraint["crowding"],
+        "centre": restraint["centre"] if restraint["crowding"] else None,
+    }
+    state["warm_up"] = {"over": judged or old["upper_optimizer"] is not None}
+    if watchdog.get("start"):
+        state["watchdog"] = {
+            **{name: watchdog[name] for name in ("start", "level", "window", "returns")},
+            "first_loss": watchdog["first"],
+            "first_size": old["divergence"]["size"],
+            "kept": watchdog["point"],
+        }
+    if "rprop" in (upper := old.get("upper", {})):
+        state["double_loop"] = {"rprop": {"lengths": upper["rprop"]["radii"]}, "least": watchdog["least"]}
+    elif "caution" in upper:
+        state["single_loop"] = {"caution": upper["caution"]}
+    return state

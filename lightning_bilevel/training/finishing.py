@@ -5,7 +5,7 @@ from contextlib import suppress
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_bilevel.derivatives import NonFinite, Oracle
-from lightning_bilevel.solvers.adaptive.follower import minimise
+from lightning_bilevel.implicit import solve_lower
 from lightning_bilevel.training.optimizer import run_of
 
 _PASSES = 300
@@ -25,6 +25,6 @@ class Finishing(Callback):
         oracle = Oracle(run.problem, run.parts, clock=trainer.global_step, precision=run.precision)
         with suppress(NonFinite):
             with oracle.session(observe=False):
-                lower, arrived = minimise(oracle, oracle.origin, min(trainer.global_step, _PASSES))
-            if arrived:
+                lower, converged = solve_lower(oracle, oracle.origin, min(trainer.global_step, _PASSES))
+            if converged:
                 run.problem.y.write(lower.point.y)

@@ -7,15 +7,18 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor, nn
+from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import Oracle, Pair, Problem, randomness
 from lightning_bilevel.derivatives.batches import count_rows, deal, weigh
 from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.gradients import UpperGradient
 from lightning_bilevel.derivatives.passes import Precision
+from lightning_bilevel.implicit import hypergradient
+from lightning_bilevel.implicit.scale import FEW
 from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
 from lightning_bilevel.training.loaders import Loaders
 from lightning_bilevel.training.optimizer import run_of
@@ -31,10 +34,6 @@ _DAMPING, _TOLERANCE = 0.002, 1e-2
 hide the flat directions in which a network memorises, and so favour too weak a penalty."""
 _NEAR_KINK, _CHATTER = 0.02, 3.0
 """An entry of y is at a kink within this share of a typical entry, or within so many of its last steps."""
-_PINNED = 0.05
-"""A kink holds its entry if it is stiffer than this share of H."""
-FEW = 50
-"""Beyond this many entries, x may have one for each sample."""
 _HANDS = 4
 """One upper sample in so many is held back from an x that has an entry for every so many."""
 
@@ -82,7 +81,7 @@ class TrialEvaluator:
     def upper_losses(self) -> tuple[float, float | None]:
         """f in evaluation mode: on all the upper data, and on the part that is held back, if there is one."""
         sums, rows = [0.0, 0.0], [0.0, 0.0]
-        with _evaluating(self._module, keep_statistics=True):
+        with evaluating(self._module):
             for clock, (batch, held_back) in enumerate(self._upper_pieces()):
                 weight = self._rows(batch)
                 with self.oracle(batch, clock=clock) as oracle:
@@ -106,61 +105,40 @@ class TrialEvaluator:
 
     def hypergradient(self) -> Tensor:
         """d_x + ∇²_xy g · λ, where (H + δ)λ = -d_y."""
-        d_x, d_y = self._upper_gradient()
-        if self.problem.region.acts_on("lower"):
-            with self.on_sample() as oracle:
-                _, d_x, d_y = oracle.geometry.restrict(oracle.lower(), UpperGradient(d_x.new_zeros(()), d_x, d_y))
-        multiplier = self._multiplier(d_y)
+        d = self._upper_gradient()
+        with self.oracle() as oracle:  # The kind of product is chosen on one batch.
+            oracle.lower(products=True)
+        with self.on_sample() as oracle:
+            stiffness = self._kink_stiffness(oracle) if "abs" in self.problem.surveys["lower"].traits else None
+            lower = oracle.lower(products=True, precise=len(self._sample) == 1)
+            iterations = min(max(self._steps // _STEPS_EACH, 2), _ITERATIONS)
+            found = hypergradient(oracle, lower, d, iterations, _TOLERANCE, _DAMPING, stiffness, conjugate_gradients)
+            d_x = oracle.geometry.restrict(lower, d).x
         # An entry of a large x may belong to one sample, so every sample must be seen.
         limit = self._steps if len(d_x) > FEW else max(len(self._sample), int(_PASS_SHARE * self._steps))
         pull, rows = torch.zeros_like(d_x), 0.0
         for clock, batch in enumerate(self._batches("lower", limit)):
             weight = self._rows(batch)
             with self.oracle(lower=[batch], clock=clock) as oracle:
-                pull.add_(oracle.product(oracle.lower(products=True), multiplier).x, alpha=weight)
+                pull.add_(oracle.product(oracle.lower(products=True), found.multiplier).x, alpha=weight)
                 oracle.read()
             rows += weight
         with self.oracle() as oracle:
             return oracle.geometry.downhill(oracle.x, d_x + pull / rows)
 
-    def _upper_gradient(self) -> tuple[Tensor, Tensor]:
+    def _upper_gradient(self) -> UpperGradient:
         d_x, d_y, rows = self.problem.x.zeros(), self.problem.y.zeros(), 0.0
         fitted = (batch for batch, held_back in self._upper_pieces() if not held_back)
-        with _evaluating(self._module, keep_statistics=False):
+        with evaluating(self._module, batch_statistics=True):
             for clock, batch in enumerate(islice(fitted, _HANDS * self._steps)):
                 weight = self._rows(batch)
                 with self.oracle(batch, clock=clock) as oracle:
                     d = oracle.upper()
                     oracle.read()
                 d_x, d_y, rows = d_x.add(d.x, alpha=weight), d_y.add(d.y, alpha=weight), rows + weight
-        return d_x / rows, d_y / rows
+        return UpperGradient(d.value, d_x / rows, d_y / rows)
 
-    def _multiplier(self, d_y: Tensor) -> Tensor:
-        iterations = min(max(self._steps // _STEPS_EACH, 2), _ITERATIONS)
-        with self.oracle() as oracle:  # The kind of product is chosen on one batch.
-            oracle.lower(products=True)
-        with self.on_sample() as oracle:
-            pinning = self._pinning(oracle) if "abs" in self.problem.surveys["lower"].traits else d_y.new_zeros(())
-            lower = oracle.lower(products=True, precise=len(self._sample) == 1)
-            along = (d_y / vector_norm(d_y)).nan_to_num()
-            image = oracle.product(lower, along).y
-            size, bend = oracle.read(vector_norm(image), along @ image)
-            damping = _DAMPING * size + 2 * max(-bend, 0.0)
-
-            pinning = pinning * (pinning > _PINNED * size)
-            scaling = (1 + pinning / (size or 1.0)) ** -0.5  # Jacobi's, so that pinned entries cost no iterations.
-
-            def times(w: Tensor) -> Tensor:
-                w = scaling * w
-                return (oracle.product(lower, w).y + (pinning + damping) * w).mul_(scaling)
-
-            multiplier: Tensor = scaling * conjugate_gradients(
-                times, -scaling * d_y, iterations, _TOLERANCE, damping / 2
-            )
-            oracle.read()
-        return multiplier
-
-    def _pinning(self, oracle: Oracle) -> Tensor:
+    def _kink_stiffness(self, oracle: Oracle) -> Tensor:
         """The stiffness that H misses where |·| holds an entry of y in place: the jump of v there, over a width."""
         (x, y), lower = oracle.origin, oracle.lower(products=True)
         size, slope = oracle.read(vector_norm(y), lower.feasibility)
@@ -188,18 +166,3 @@ class TrialEvaluator:
     def _rows(self, batch: Any, combine: Callable[[list[int]], int] = sum) -> int:
         """Over all processes."""
         return combine(self.problem.ranks.gather(lambda: count_rows(batch) or 1))
-
-
-@contextmanager
-def _evaluating(module: nn.Module, keep_statistics: bool) -> Iterator[None]:
-    """Evaluation mode. A gradient must see that norm layers follow y."""
-    modes = [(layer, layer.training) for layer in module.modules()]
-    try:
-        module.eval()
-        for layer, training in modes:
-            if not keep_statistics and hasattr(layer, "running_mean"):
-                layer.training = training
-        yield
-    finally:
-        for layer, training in modes:
-            layer.training = training

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_bilevel.callbacks.course import describe
-from lightning_bilevel.tuning.evaluator import FEW
+from lightning_bilevel.implicit.scale import FEW
 
 _COLUMNS, _PER_LINE = 5, 8
 

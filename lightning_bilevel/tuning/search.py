@@ -1,4 +1,4 @@
-"""Where to train next, given the trainings so far. It knows nothing of Trainers, and works in the units of `Scales`."""
+"""Where to train next, given the trainings so far. It knows nothing of Trainers, and works in the units of `Scale`."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_bilevel.implicit.scale import WEAK, Scale
 from lightning_bilevel.numerics.bracketing import SLOPE_ERROR, Point, next_point
-from lightning_bilevel.solvers.adaptive.units import FAINT
-from lightning_bilevel.tuning.scales import Scales
 
 _FIRST_STEP, _LONGEST = 2.0, 7.0
 """In units: a factor of 6, and one of 600."""
@@ -59,7 +58,7 @@ class Search:
     last word. On a plateau there is no slope to follow, so x probes towards where it would begin to matter.
     """
 
-    scales: Scales
+    scales: Scale
     centre: Trial
     """The lowest training, or the latest one on a plateau."""
     untrained: float
@@ -71,7 +70,7 @@ class Search:
     """Trainings since the centre last moved."""
 
     @classmethod
-    def start(cls, scales: Scales, first: Trial, untrained: float) -> "Search":
+    def start(cls, scales: Scale, first: Trial, untrained: float) -> "Search":
         """An effect that fades on both sides, as a logit's does, is all but gone after a whole first step."""
         return cls(scales, first, untrained, torch.where(scales.growth == 0, _SHORTER, 1.0) * _FIRST_STEP)
 
@@ -127,10 +126,10 @@ class Search:
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any]) -> "Search":
         near = [Trial(**trial) for trial in saved["near"]]
-        return cls(**{**saved, "scales": Scales(**saved["scales"]), "centre": Trial(**saved["centre"]), "near": near})
+        return cls(**{**saved, "scales": Scale(**saved["scales"]), "centre": Trial(**saved["centre"]), "near": near})
 
     def _slopes(self, trial: Trial) -> Tensor:
-        return self.scales.slope(trial.x, trial.gradient)
+        return self.scales.gradient(trial.x, trial.gradient)
 
     def _on_plateau(self, trial: Trial) -> bool:
         return trial.dead or (trial.faint and self._slopes(trial).abs().sum().item() < _FLAT * self.scale)
@@ -139,13 +138,13 @@ class Search:
         """Each entry's way down, as a share of its radius."""
         growth = self.scales.growth
         if self._on_plateau(trial) and growth.any():
-            weaker = -growth * (self.scales.effects > FAINT)
+            weaker = -growth * (self.scales.effects > WEAK)
             return weaker if trial.dead and weaker.any() else growth
         slopes = self._slopes(trial)
         if not slopes.any():
             return slopes
         shares = (slopes.abs() / slopes[slopes != 0].abs().median()).clamp(_LEAST_SHARE, 1)
-        waking = (self.scales.effects < FAINT) & (slopes * growth < 0)  # Its slope is small only because it is weak.
+        waking = (self.scales.effects < WEAK) & (slopes * growth < 0)  # Its slope is small only because it is weak.
         return -slopes.sign() * torch.where(waking, 1.0, shares)
 
     def _slope_along(self, trial: Trial, direction: Tensor) -> float:

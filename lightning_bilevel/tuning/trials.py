@@ -8,9 +8,8 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import NonFinite, Pair
-from lightning_bilevel.solvers.adaptive.units import FAINT
+from lightning_bilevel.implicit.scale import WEAK, Scale, measure_scale
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
-from lightning_bilevel.tuning.scales import Scales, measure_scales
 from lightning_bilevel.tuning.search import Trial
 
 _UNCHANGED, _COLLAPSED, _SILENT = 0.05, 0.25, 0.01
@@ -37,8 +36,8 @@ def measure_beginning(evaluator: TrialEvaluator) -> Beginning:
 
 
 def measure_trial(
-    evaluator: TrialEvaluator, first_y: Tensor, trained: bool, beginning: Beginning, scales: Scales | None
-) -> tuple[Trial, Scales]:
+    evaluator: TrialEvaluator, first_y: Tensor, trained: bool, beginning: Beginning, scales: Scale | None
+) -> tuple[Trial, Scale]:
     """The scales are measured too if none are given."""
     x, y = evaluator.problem.x.read(), evaluator.problem.y.read()
     first_y = first_y.to(y.device)
@@ -54,13 +53,15 @@ def measure_trial(
             trial.gradient = evaluator.hypergradient().cpu()
     except NonFinite:
         pass
-    scales = scales or measure_scales(evaluator, first_y if trial.dead else y, beginning.slope)
+    if scales is None:
+        with evaluator.on_sample() as oracle:
+            scales = measure_scale(oracle, Pair(x, first_y if trial.dead else y), beginning.slope).on_host(len(x))
     if not trial.dead and scales.growth.any():
-        trial.faint = _push(evaluator, scales.move(trial.x, -scales.growth)) < FAINT * beginning.slope
+        trial.faint = _push(evaluator, scales.move(trial.x, -scales.growth)) < WEAK * beginning.slope
     return trial, scales
 
 
-def vet(evaluator: TrialEvaluator, scales: Scales, x: Tensor, step: Tensor, beginning: Beginning) -> Tensor:
+def vet(evaluator: TrialEvaluator, scales: Scale, x: Tensor, step: Tensor, beginning: Beginning) -> Tensor:
     """The x after a step, which is kept within the bounds and halved until g is finite there.
 
     Without a known unit, it is also halved until it pushes y no harder than the data did at the start.

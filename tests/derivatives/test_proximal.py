@@ -24,7 +24,7 @@ from lightning_bilevel import (
     refit,
 )
 from lightning_bilevel.certificate.inspecting import inspecting
-from lightning_bilevel.solvers.adaptive.follower import answer, slope_at
+from lightning_bilevel.implicit import hypergradient, linearise, solve_lower
 from tests.support import QUIET, fit, slow
 from tests.tuning.support import quiet_tune
 
@@ -80,7 +80,7 @@ def test_the_hypergradient_is_the_slope_of_scikit_learns_error(strength):
     module = LassoProblem().double()
     module.x.data.fill_(np.log(strength)), module.y.data.copy_(torch.tensor(exact(strength, 1e-14)[0]))
     with inspecting(module, None, None) as (oracle, _), oracle.session(observe=False):
-        found = slope_at(oracle, oracle.lower(products=True, precise=True), 200).gradient.x.item()
+        found = hypergradient(oracle, linearise(oracle, oracle.origin), oracle.upper(), 200).x.item()
     above, below = (exact(strength * np.exp(step), 1e-14)[1] for step in (1e-5, -1e-5))
     assert found == pytest.approx((above - below) / 2e-5, rel=1e-5)
 
@@ -213,7 +213,7 @@ def test_y_follows_a_long_step_of_x_among_correlated_features():
     fit(module, 200)
     module.x.data.sub_(0.5)
     with inspecting(module, None, None) as (oracle, _), oracle.session(observe=False):
-        y = answer(oracle, oracle.origin, 400).lower.point.y.requires_grad_()
+        y = solve_lower(oracle, oracle.origin, 400).point.y.requires_grad_()
     pull = -torch.autograd.grad(loss(None, y), y)[0] / np.exp(-3)  # It is in the subdifferential of the norm.
     torch.testing.assert_close(pull[y != 0], y[y != 0].sign(), rtol=0, atol=1e-6)
     assert pull[y == 0].abs().max() < 1

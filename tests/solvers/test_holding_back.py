@@ -142,5 +142,5 @@ def test_steps_that_shrink_below_the_range_of_their_squares_do_no_harm(dtype):
 def test_most_wrong_labels_get_a_negative_logit(options, scale, batch_size, precision):
     module = Weighted(**options)
     fit(module, 200, labelled(batch_size, scale), precision=precision)
-    assert module.solver_state.restraint.active
+    assert module.solver_state.coordinates.crowding
     assert share_right(module) > (0.6 if "decay" in options else 0.75)

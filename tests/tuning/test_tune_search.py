@@ -7,8 +7,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lightning_bilevel.implicit import Scale
 from lightning_bilevel.numerics.bracketing import Point, next_point
-from lightning_bilevel.tuning.scales import Scales
 from lightning_bilevel.tuning.search import Search, Trial
 
 
@@ -21,7 +21,7 @@ def search(function, start, trainings, distort=lambda gradient: gradient):
         return Trial(x.detach(), value.item(), distort(torch.autograd.grad(value, x)[0]))
 
     ones = torch.ones(len(start), dtype=torch.float64)
-    found = Search.start(Scales(ones, ones < 0, 0 * ones, ones, False), trial(torch.tensor(start).double()), 100.0)
+    found = Search.start(Scale(ones, ones < 0, 0 * ones, ones, False), trial(torch.tensor(start).double()), 100.0)
     for _ in range(trainings - 1):
         found.observe(trial(found.scales.move(found.centre.x, found.propose().step)))
     return found.centre.loss, found
@@ -54,7 +54,7 @@ def test_a_minimum_is_not_taken_for_a_plateau_once_x_has_mattered():
         return Trial(torch.tensor([x]), loss, torch.tensor([slope]), faint=True)
 
     one = torch.ones(1)
-    found = Search.start(Scales(one, one < 0, one, 0 * one, False), trial(0.0, 1.5, -0.2), 2.3)
+    found = Search.start(Scale(one, one < 0, one, 0 * one, False), trial(0.0, 1.5, -0.2), 2.3)
     found.observe(trial(2.0, 1.0, -0.001))
     found.observe(trial(2.5, 1.02, -0.001))
     assert found.centre.loss == 1.0
@@ -83,7 +83,7 @@ def test_a_bracket_that_ends_in_a_divergence_is_halved():
 
 
 def test_moves_by_factors_keep_the_sign_and_can_be_undone():
-    scales = Scales(torch.tensor([0.9, 0.5, 2.0]), torch.tensor([True, True, False]))
+    scales = Scale(torch.tensor([0.9, 0.5, 2.0]), torch.tensor([True, True, False]))
     x, step = torch.tensor([3.0, -0.1, 0.0]), torch.tensor([-9.0, 9.0, 1.0])
     moved = scales.move(x, step)
     assert moved.sign().tolist() == [1, -1, 1]

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
 from lightning_bilevel.problems.few_shot.task_losses import Weights
 
 _GROWTH, _SHRINKING, _ROUNDINGS = 1.3, 0.3, 16
@@ -46,12 +47,16 @@ def minimise(support: Support, start: Weights, steps: int, rate: float, pull: fl
         value = losses.detach() + pull / 2 * away.square().sum(1)
         return value[:, None], _rows(_gradients(losses, own, graph=False)).add_(away, alpha=pull)
 
-    point, rates, (value, slope) = origin, torch.full_like(origin[:, :1], rate), measure(origin)
+    point, rates, (value, gradient) = origin, torch.full_like(origin[:, :1], rate), measure(origin)
     for _ in range(steps):
-        trial = point.addcmul(rates, slope, value=-1)
-        new_value, new_slope = measure(trial)
+        trial = point.addcmul(rates, gradient, value=-1)
+        new_value, new_gradient = measure(trial)
         kept = new_value <= value + _ROUNDINGS * torch.finfo(value.dtype).eps * value.abs()
-        point, value, slope = trial.where(kept, point), new_value.where(kept, value), new_slope.where(kept, slope)
+        point, value, gradient = (
+            trial.where(kept, point),
+            new_value.where(kept, value),
+            new_gradient.where(kept, gradient),
+        )
         rates = torch.where(kept, (_GROWTH * rates).clamp_max(rate), _SHRINKING * rates)
     return weights(point)
 
@@ -62,11 +67,11 @@ def straight_through(start: Weights, adapted: Weights) -> Weights:
 
 
 def implicit_term(
-    support: Support, start: Weights, adapted: Weights, slopes: Sequence[Tensor], pull: float, iterations: int
+    support: Support, start: Weights, adapted: Weights, query_gradients: Sequence[Tensor], pull: float, iterations: int
 ) -> Tensor:
-    """A zero whose gradient is the query loss's through the adapted weights, given its `slopes` in those.
+    """A zero whose gradient is the query loss's through the adapted weights, given its gradients in those.
 
-    That is the gradient of -⟨μ, v⟩, where v is the lower problem's gradient and (H + pull) μ = slopes.
+    That is the gradient of -⟨μ, v⟩, where v is the lower problem's gradient and (H + pull) μ = `query_gradients`.
     """
     gradients = _gradients(support(adapted), adapted, graph=True)
     cut, live = partial(_cut, likes=gradients), [gradient.requires_grad for gradient in gradients]
@@ -80,7 +85,10 @@ def implicit_term(
         image = torch.autograd.grad(outputs, list(adapted.values()), along, retain_graph=True, materialize_grads=True)
         return _rows(image).add_(rows, alpha=pull)
 
-    multipliers = cut(_conjugate_gradients(times, _rows(slopes), iterations, pull))
+    targets = _rows(query_gradients)
+    solved = conjugate_gradients(times, targets, iterations, torch.finfo(targets.dtype).eps, flat=0.1 * pull).vector
+    # A task whose loss curves downwards along the very first direction ignores H.
+    multipliers = cut(solved.where(solved.any(1, keepdim=True), targets / pull))
     terms = zip(multipliers, gradients, start.values(), strict=True)
     total = torch.stack(
         [(multiplier * (pull * origin - gradient)).sum() for multiplier, gradient, origin in terms]
@@ -99,20 +107,3 @@ def _rows(tensors: Sequence[Tensor]) -> Tensor:
 def _cut(rows: Tensor, likes: Sequence[Tensor]) -> list[Tensor]:
     pieces = rows.split([like[0].numel() for like in likes], 1)
     return [piece.reshape(like.shape) for piece, like in zip(pieces, likes, strict=True)]
-
-
-def _conjugate_gradients(times: Callable[[Tensor], Tensor], targets: Tensor, iterations: int, pull: float) -> Tensor:
-    """One system for each row. A row stops where its loss curves downwards, and at the first step ignores H."""
-    solution, residual, direction = torch.zeros_like(targets), targets, targets
-    square = targets.square().sum(1, keepdim=True)
-    going, least = square > 0, square * torch.finfo(targets.dtype).eps ** 2
-    for index in range(iterations):
-        image = times(direction)
-        bend = (direction * image).sum(1, keepdim=True)
-        going = going & (square > least) & (bend > 0.1 * pull * direction.square().sum(1, keepdim=True))
-        step = torch.where(going, square / bend, 0.0)
-        solution = solution + (step if index else step.where(going, 1 / pull)) * direction
-        residual = residual - step * image
-        square, before = residual.square().sum(1, keepdim=True), square
-        direction = residual + torch.where(going, square / before, 0.0) * direction
-    return solution

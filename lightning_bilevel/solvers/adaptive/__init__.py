@@ -1,4 +1,4 @@
-"""The default solver. `solver.py` has the phases and the switching, and each other file one kind of step."""
+"""The default solver. `solver.py` owns the phases and chooses among the algorithms, of which each file has one."""
 
 from lightning_bilevel.solvers.adaptive.solver import AdaptiveTPHSD
 

@@ -1,70 +1,80 @@
-"""f as the judge: its mean over windows of steps, and the point to go back to."""
+"""The safeguard: f judges the moves of x, and the run can go back to a point that it kept."""
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import Oracle
+from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.numerics.statistics import Mean
-from lightning_bilevel.solvers.adaptive.upper import Move
+from lightning_bilevel.solvers.base import Diverged
 
-_WINDOWS, _SHORTEST = 50, 4
-"""A run is cut into about this many windows, of at least this many steps."""
+_WINDOWS, _SHORTEST = 50, 8
+"""f is averaged over about this many windows a run, of at least this many steps."""
 _ASSUMED_LENGTH = 1000
 """Of a run whose end is unknown, until it is half as long."""
+_RISE = 0.15
+"""A rise of f by this fraction of its scale, beyond two standard errors, rejects the moves since the kept point."""
+_EXPLOSION = 1e9
+"""The run has exploded once 1 + ‖z‖ has grown by this factor."""
 
 
 @dataclass
 class Watchdog:
-    """Lets f wander, but keeps a point from which the run can go on (Chamberlain, Powell and others, 1982)."""
+    """A non-monotone safeguard (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
 
-    window: Mean = field(default_factory=Mean)
+    A stored point is x, y and the running statistics that belong to that y.
+    """
+
     start: list[Tensor] = field(default_factory=list)
-    """The first x and y."""
-    first: float = 0.0
-    """f there."""
-    least: float = 0.0
-    """The lowest mean of a window."""
-    point: list[Tensor] = field(default_factory=list)
-    """The x and y that were kept last."""
+    first_loss: float = 0.0
+    first_size: float = 0.0
+    kept: list[Tensor] = field(default_factory=list)
     level: Mean = field(default_factory=Mean)
-    """f there."""
+    """f in the window before the kept point."""
+    window: Mean = field(default_factory=Mean)
     returns: int = 0
-    saw_start: bool = True
-    """False for a run taken over from an earlier format, whose first y is not known."""
-
-    @property
-    def progress(self) -> float:
-        return abs(self.first - self.least)
 
     @property
     def scale(self) -> float:
-        """What a change of f is measured against. Its size serves where y came already trained."""
-        return max(self.progress, abs(self.least))
-
-    @property
-    def better_point(self) -> list[Tensor]:
-        """The kept point, or the start if f was lower there."""
-        return self.point if self.point and self.level.value <= self.first else self.start
+        """What a change of f is measured against: its fall so far, or its size where y came already trained."""
+        return max(abs(self.first_loss - self.level.value), abs(self.level.value))
 
     def observe(self, oracle: Oracle, loss: float) -> Mean | None:
-        """The mean of a window, at the step that ends it."""
+        """Take in this step's f. At the end of a window it returns the window's mean."""
         if not self.start:
-            self.start, self.first, self.least = list(oracle.origin), loss, loss
+            self.start, self.first_loss = [*oracle.origin, *oracle.statistics()], loss
+            (self.first_size,) = oracle.read(1 + oracle.origin.norm())
         self.window.add(loss)
         if self.window.count < max(_SHORTEST, run_length(oracle) // _WINDOWS):
             return None
         level, self.window = self.window, Mean()
-        self.least = level.value if self.least == self.first else min(self.least, level.value)
         return level
 
-    def keep(self, oracle: Oracle, level: Mean) -> None:
-        self.point, self.level = list(oracle.origin), level
+    def keep(self, oracle: Oracle, level: Mean, point: Pair | None = None) -> None:
+        self.kept, self.level = [*(point or oracle.origin), *oracle.statistics()], level
 
-    def go_back(self) -> Move:
-        self.window, self.returns = Mean(), self.returns + 1
-        x, y = self.point or self.start
-        return Move(x, y, jump=True)
+    def x_has_moved(self, oracle: Oracle) -> bool:
+        """Since the kept point. Otherwise whatever f does is y's own doing."""
+        return not torch.equal(oracle.x, (self.kept or self.start)[0])
+
+    def rejects(self, oracle: Oracle, level: Mean) -> bool:
+        return bool(self.kept) and level.exceeds(self.level, _RISE * self.scale) and self.x_has_moved(oracle)
+
+    def has_exploded(self, size: float) -> bool:
+        return size > _EXPLOSION * self.first_size > 0
+
+    def divergence(self, size: float) -> Diverged:
+        """It leaves the module at the kept point, or at the start if f was lower there."""
+        x, y, *_ = self.kept if self.kept and self.level.value <= self.first_loss else self.start
+        return Diverged(f"the norm of the parameters has reached {size:.3g}", Pair(x, y))
+
+    def go_back(self, oracle: Oracle) -> Pair:
+        """To the kept point, or to the start if there is none."""
+        self.window, self.returns = Mean(), self.returns + bool(self.kept)
+        x, y, *statistics = self.kept or self.start
+        oracle.restore_statistics(statistics)
+        return Pair(x, y)
 
 
 def run_length(oracle: Oracle) -> int:
@@ -73,5 +83,5 @@ def run_length(oracle: Oracle) -> int:
     return max(_ASSUMED_LENGTH, 2 * oracle.clock)
 
 
-def share_done(oracle: Oracle) -> float:
+def fraction_done(oracle: Oracle) -> float:
     return oracle.clock / run_length(oracle)

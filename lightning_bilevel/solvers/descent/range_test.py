@@ -1,4 +1,4 @@
-"""A learning-rate range test, for losses whose curvature says little about a step of real length."""
+"""A learning-rate range test (Smith, 2017), for losses whose curvature says little about a step of real length."""
 
 from dataclasses import dataclass
 
@@ -8,9 +8,9 @@ from torch.linalg import vector_norm
 from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
 
 _WORTHWHILE = 8.0
-"""How many times the cautious rate a larger one must be. No quadratic passes the trials at that."""
+"""How many times the stable rate a larger one must be. No quadratic passes the trials at that."""
 _LONGEST = 0.004
-"""The longest step, as a share of ‖y‖."""
+"""The longest step, as a fraction of ‖y‖."""
 _RUNGS, _SPACING = 8, 3
 """The ladder of rates that a first search tries."""
 _ADJUSTMENT = 1.5
@@ -26,24 +26,24 @@ class RangeTest:
     hundreds of times 1/‖H‖. Trials on the present batch find such a rate, and keep it up to date."""
 
     rate: float = 0.0
-    """Zero where the cautious rate is the one to take."""
+    """Zero where the stable rate is the one to take."""
     next_trial: int = 0
 
-    def review(self, oracle: Oracle, lower: LowerGradient, stiffest: Tensor, cautious: float, slope: float) -> None:
-        """`slope` is a recent peak of ‖v‖."""
-        if oracle.clock < self.next_trial or not (cautious and slope):
+    def review(self, oracle: Oracle, lower: LowerGradient, stiffest: Tensor, stable: float, norm: float) -> None:
+        """`norm` is a recent peak of ‖v‖."""
+        if oracle.clock < self.next_trial or not (stable and norm):
             return
-        least, most = _WORTHWHILE * cautious, _LONGEST * oracle.read(vector_norm(oracle.y))[0] / slope
+        least, most = _WORTHWHILE * stable, _LONGEST * oracle.read(vector_norm(oracle.y))[0] / norm
         if self.rate:
-            rate = min(self.rate * _ADJUSTMENT ** (1 if _holds(oracle, lower, stiffest, self.rate) else -1), most)
+            rate = min(self.rate * _ADJUSTMENT ** (1 if _is_safe(oracle, lower, stiffest, self.rate) else -1), most)
             self.rate = rate if rate > least / _REACH else 0.0
         else:  # From the top, because a rough loss can fail a short step and pass a long one.
             rungs = (rate for rung in range(_RUNGS) if (rate := most / _SPACING**rung) > least)
-            self.rate = next((rate for rate in rungs if _holds(oracle, lower, stiffest, rate)), 0.0)
+            self.rate = next((rate for rate in rungs if _is_safe(oracle, lower, stiffest, rate)), 0.0)
         self.next_trial = oracle.clock + (min(2 + oracle.clock // 3, _REVIEW_EVERY) if self.rate else 1 + oracle.clock)
 
 
-def _holds(oracle: Oracle, lower: LowerGradient, stiffest: Tensor, rate: float) -> bool:
+def _is_safe(oracle: Oracle, lower: LowerGradient, stiffest: Tensor, rate: float) -> bool:
     """Whether a few steps' length along the stiffest direction at most doubles ‖v‖, and along -v lowers g."""
     (x, y), length = oracle.origin, (_REACH - 1) * rate * vector_norm(lower.y)
     try:

@@ -1,0 +1,67 @@
+"""Where x may go, and in what units."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from lightning_bilevel.derivatives import Oracle, Pair
+from lightning_bilevel.implicit import Scale, measure_scale
+from lightning_bilevel.implicit.scale import FEW
+
+_REMEASURE = 1.5
+"""The scale of a few entries is measured again after a move of this many units."""
+_LARGE, _CROWDED = 100, 0.25
+"""x is held back when dim(x) ≥ 100 and dim(x) ≥ n/4, for n upper samples."""
+_DAMPING, _RADIUS = 0.01, 2.5
+"""With c = max(dim(x)/n, 1): δ ≥ 0.01 c^1.5 ‖H‖, and x's root mean square move is at most 2.5 c^-¼ units, or 1."""
+
+
+@dataclass
+class Coordinates:
+    """The units of `Scale`, the module's bounds, and early regularisation of an x that could memorise the upper data.
+
+    That regularisation has two parts. Tikhonov damping of λ hides the directions of y that g barely determines, where
+    the upper gradient is mostly sampling noise. A ball around x's start makes a long run end where a short one does.
+    """
+
+    scale: Scale = field(default_factory=Scale)
+    measured_at: Tensor | None = None
+    crowding: float = 0.0
+    """c, or zero if x is not held back."""
+    centre: Tensor | None = None
+
+    @property
+    def damping(self) -> float:
+        return float(min(_DAMPING * self.crowding**1.5, 1.0))
+
+    def decide(self, oracle: Oracle, hold_back: bool | None) -> None:
+        samples = oracle.upper_samples()
+        crowding = len(oracle.x) / samples if samples else 0.0
+        if hold_back or (hold_back is None and len(oracle.x) >= _LARGE and crowding >= _CROWDED):
+            self.crowding, self.centre = max(crowding, 1.0), oracle.x if self.centre is None else self.centre
+
+    def gradient(self, oracle: Oracle, at: Pair, hypergradient: Tensor, first_norm: float) -> Tensor:
+        """The part of a hypergradient that a step can follow, per unit."""
+        if self._is_stale(oracle):
+            self.scale, self.measured_at = measure_scale(oracle, at, first_norm), at.x
+        return self.scale.gradient(at.x, oracle.geometry.downhill(at.x, hypergradient))
+
+    def move(self, oracle: Oracle, step: Tensor) -> Tensor:
+        """x after a step in units."""
+        x = self.scale.move(oracle.x, step)
+        return oracle.geometry.project(x if self.centre is None else self._confine(self.centre, oracle.x, x))
+
+    def _is_stale(self, oracle: Oracle) -> bool:
+        """Far from where it was measured, a logit has another unit, and may grow on the other side."""
+        if self.measured_at is None:
+            return True
+        if len(oracle.x) > FEW or self.centre is not None:  # The ball keeps its size.
+            return False
+        (distance,) = oracle.read(self.scale.between(self.measured_at, oracle.x).abs().max())
+        return distance > (0.0 if self.scale.provisional else _REMEASURE)
+
+    def _confine(self, centre: Tensor, before: Tensor, x: Tensor) -> Tensor:
+        """The nearest point in the ball, which is never too small for the x `before`."""
+        radius = max(_RADIUS * self.crowding**-0.25, 1.0) * len(x) ** 0.5
+        away, room = self.scale.between(centre, x), self.scale.between(centre, before).norm().clamp_min(radius)
+        return self.scale.move(centre, away.mul_((room / away.norm()).clamp_max(1.0)))

@@ -1,0 +1,50 @@
+"""TMG without noise: a descent of f through feasible points, to full precision."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from lightning_bilevel.derivatives import Oracle, Pair
+from lightning_bilevel.implicit import leave_saddle, solve_lower
+from lightning_bilevel.implicit.response import PASSES
+from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
+from lightning_bilevel.solvers.adaptive.lagrangian import AugmentedLagrangian
+from lightning_bilevel.solvers.adaptive.reduced_gradient import ReducedGradient
+
+
+def is_small(oracle: Oracle) -> bool:
+    """Whether solving for y at every trial of a line search is cheap."""
+    return len(oracle.x) + len(oracle.y) <= DENSE_LIMIT
+
+
+@dataclass
+class Finish:
+    """The reduced gradient method where that is cheap or there are bounds, and then, without bounds, the Lagrangian."""
+
+    point: list[Tensor] = field(default_factory=list)
+    loss: float = math.inf
+    reduced: ReducedGradient = field(default_factory=ReducedGradient)
+    lagrangian: AugmentedLagrangian = field(default_factory=AugmentedLagrangian)
+
+    def step(self, oracle: Oracle) -> tuple[Pair, str | None]:
+        """The next point, and the reason to go back to FRG if there is one."""
+        if not (self.point and all(map(torch.equal, self.point, oracle.origin))):  # A hook may have moved the point.
+            lower, converged = solve_lower(oracle, oracle.origin, PASSES)
+            if not converged:
+                return lower.point, "stalled"
+            if escape := leave_saddle(oracle, lower):
+                return escape, "negative_curvature"
+            self.point, (self.loss,) = list(lower.point), oracle.read(oracle.upper_value(lower.point))
+            self.reduced, self.lagrangian = ReducedGradient(), AugmentedLagrangian()
+        here, bounded, found = Pair(*self.point), bool(oracle.problem.region), None
+        if (bounded or is_small(oracle)) and not self.reduced.done:
+            found = self.reduced.step(oracle, here, self.loss)
+        elif not (bounded or self.lagrangian.done):
+            found = self.lagrangian.step(oracle, here, self.loss)
+        elif self.reduced.lost:
+            return here, "stalled"
+        if found:
+            self.point, self.loss = list(found.lower.point), found.loss
+        return Pair(*self.point), None

@@ -1,0 +1,58 @@
+"""The rule for a large x over a convex g without noise: truncated Newton on y, conjugate gradients on λ, Rprop on x."""
+
+from dataclasses import dataclass, field
+
+from lightning_bilevel.derivatives import Oracle, Pair
+from lightning_bilevel.implicit import hypergradient, solve_lower
+from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.numerics.rprop import Rprop
+from lightning_bilevel.numerics.statistics import Mean
+from lightning_bilevel.solvers.adaptive.coordinates import Coordinates
+from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
+
+_PASSES, _ITERATIONS = 13, 6
+"""A round's budgets for y and for λ. So few iterations regularise λ as damping would."""
+_TOLERANCE = 1e-4
+"""For y as a fraction of the largest ‖v‖, and for λ as a relative residual."""
+_SLOWING, _LONGEST_WAIT = 3, 10
+"""Round k is followed by k/3 plain steps of y, and at most 10, so a long run costs about three passes a step."""
+_SETTLED = 0.1
+"""x has settled once Rprop's median step is under this many units."""
+_REJECTED = 0.25
+"""The factor on the steps after one was taken back."""
+
+
+@dataclass
+class NewtonLoop:
+    """Approximate implicit differentiation, with an inner accuracy that grows (Pedregosa, 2016)."""
+
+    rprop: Rprop = field(default_factory=Rprop)
+    rounds: int = 0
+    next_round: int = 0
+
+    @property
+    def settled(self) -> bool:
+        return self.rprop.lengths is not None and bool(self.rprop.lengths.median() < _SETTLED)
+
+    def is_due(self, oracle: Oracle) -> bool:
+        """The last steps of a run are y's alone, so that it ends trained for its x."""
+        ending = oracle.horizon is not None and 0 < oracle.horizon - oracle.clock <= min(self.rounds, _LONGEST_WAIT)
+        return oracle.clock >= self.next_round and not ending
+
+    def step(self, oracle: Oracle, watchdog: Watchdog, coordinates: Coordinates, first_norm: float) -> Pair:
+        self.rounds += 1
+        self.next_round = oracle.clock + min(self.rounds // _SLOWING, _LONGEST_WAIT)
+        lower = solve_lower(oracle, oracle.origin, _PASSES, _TOLERANCE * first_norm).lower
+        d = oracle.upper(lower.point)
+        level = Mean(1, *oracle.read(d.value))
+        if watchdog.rejects(oracle, level):
+            self.reject(oracle)
+            return watchdog.go_back(oracle)
+        if not watchdog.x_has_moved(oracle) or level.value < watchdog.level.value:
+            watchdog.keep(oracle, level, lower.point)
+        found = hypergradient(oracle, lower, d, _ITERATIONS, _TOLERANCE, solve=conjugate_gradients)
+        gradient = coordinates.gradient(oracle, lower.point, found.x, first_norm)
+        return Pair(coordinates.move(oracle, self.rprop.step(gradient, 1.0)), lower.point.y)
+
+    def reject(self, oracle: Oracle) -> None:
+        self.rprop.reject(_REJECTED)

@@ -1,0 +1,47 @@
+"""All that the default solver remembers, which is the state of each of its parts."""
+
+from dataclasses import dataclass, field
+
+import torch
+
+from lightning_bilevel.derivatives import Pair
+from lightning_bilevel.solvers.adaptive.convexity import ConvexityTest
+from lightning_bilevel.solvers.adaptive.coordinates import Coordinates
+from lightning_bilevel.solvers.adaptive.double_loop import DoubleLoop
+from lightning_bilevel.solvers.adaptive.feasibility import FeasibilityTest
+from lightning_bilevel.solvers.adaptive.finish import Finish
+from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
+from lightning_bilevel.solvers.adaptive.newton_loop import NewtonLoop
+from lightning_bilevel.solvers.adaptive.single_loop import SingleLoop
+from lightning_bilevel.solvers.adaptive.warm_up import WarmUp
+from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
+from lightning_bilevel.solvers.base import PhasedState
+from lightning_bilevel.solvers.descent import Descent, NoiseTest
+from lightning_bilevel.solvers.torch_optimizer import TorchOptimizer
+
+Loop = DoubleLoop | SingleLoop | NewtonLoop
+"""A rule for x."""
+
+
+@dataclass(kw_only=True)
+class AdaptiveState(PhasedState):
+    multiplier: Multiplier
+    lower_optimizer: TorchOptimizer | None
+    upper_optimizer: TorchOptimizer | None
+    noise: NoiseTest = field(default_factory=NoiseTest)
+    convexity: ConvexityTest = field(default_factory=ConvexityTest)
+    feasibility: FeasibilityTest = field(default_factory=FeasibilityTest)
+    descent: Descent = field(default_factory=Descent)
+    watchdog: Watchdog = field(default_factory=Watchdog)
+    warm_up: WarmUp = field(default_factory=WarmUp)
+    coordinates: Coordinates = field(default_factory=Coordinates)
+    double_loop: DoubleLoop = field(default_factory=DoubleLoop)
+    single_loop: SingleLoop = field(default_factory=SingleLoop)
+    newton_loop: NewtonLoop = field(default_factory=NewtonLoop)
+    finish: Finish = field(default_factory=Finish)
+
+    def jump(self, point: Pair) -> Pair:
+        """Go on from a point so far away that y's momentum and λ no longer apply."""
+        self.descent.expect_jump()
+        self.multiplier = Multiplier(torch.zeros_like(point.y))
+        return point
