@@ -127,7 +127,7 @@ class BilevelLightningModule(LightningModule):
 
     @property
     def hessian_product(self) -> str | None:
-        """The kind of Hessian product in use, "exact" or "finite_difference", once a step has needed one."""
+        """The kind of Hessian-vector product in use, "exact" or "finite_difference", once a step has needed one."""
         choice = None if self._run is None else self._run.problem.choice
         return None if choice is None else choice.method
 

@@ -13,7 +13,8 @@ from tests.images import write_cifar_like
 from tests.support import REPOSITORY, Trace, fit, python
 
 EXAMPLES = REPOSITORY / "examples"
-BENCHMARKS = "scoreboard speed weight_decay everyday/__main__ tuning/__main__ bounded few_shot solvers labels/quality"
+BENCHMARKS = """solvers/scoreboard solvers/weight_decay solvers/everyday/__main__ solvers/bounded solvers/networks
+solvers/ablation training/speed tuning/__main__ problems/few_shot comparison/all_solvers labels/quality"""
 
 
 @pytest.fixture

@@ -76,18 +76,22 @@ def _sentences() -> Rows:
 
 
 def transformer(seed: int) -> tuple[nn.Module, list[Rows]]:
+    """MiniLM with its word embeddings frozen, which are half of its weights."""
     import transformers
 
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
     model = transformers.AutoModelForSequenceClassification.from_pretrained(_ENCODER, num_labels=len(_TOPICS))
+    model.get_input_embeddings().requires_grad_(False)
     order = torch.randperm(1000, generator=torch.Generator().manual_seed(seed))
     return model, cut([column[order] for column in _sentences()], 400, 250)
 
 
 NETWORKS = {
     "batch_norm": Network(batch_norm, 32, (100, 1000)),
-    "resnet18": Network(resnet18, 32, (80, 300)),
-    "transformer": Network(transformer, 16, (80, 300)),
-    "transformer_adamw": Network(transformer, 16, (80, 300), partial(torch.optim.AdamW, lr=5e-5)),
+    "resnet18": Network(resnet18, 32, (80, 240)),
+    "transformer": Network(transformer, 16, (80, 240)),
+    "transformer_adamw": Network(transformer, 16, (80, 240), partial(torch.optim.AdamW, lr=5e-5)),
 }
 
 

@@ -28,7 +28,7 @@ LOSSES = {
 
 
 class Linear(BilevelLightningModule):
-    """One decay. It counts the samples of every pass, and a finite difference makes a Hessian product one pass."""
+    """One decay. It counts the samples of every pass. By a finite difference, a product with H is one pass."""
 
     def __init__(self, loss: Callable[[Tensor, Tensor], Tensor], **kwargs: Any) -> None:
         super().__init__(**kwargs)

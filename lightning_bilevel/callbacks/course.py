@@ -8,9 +8,9 @@ from torch import Tensor
 from lightning_bilevel.numerics.statistics import Mean
 
 _RISE, _LEAST_RISE = 0.25, 0.1
-"""f has clearly left its best once it has lost this share of its fall, and this share of its size."""
+"""f has clearly left its best once it has lost this fraction of its fall, and this fraction of its size."""
 _WORSE = 0.01
-"""The share of its size by which f must exceed its start."""
+"""The fraction of its size by which f must exceed its start."""
 _LISTED = 6
 """The most names, and entries of one name, that are shown."""
 

@@ -20,7 +20,7 @@ class DissolvingCallback(Callback):
     Args:
         penalty: β.
         every_n_steps: How often to measure.
-        iterations: For A, at two Hessian products each.
+        iterations: For A, at two Hessian-vector products each.
 
     Attributes:
         values: h_β by step index, counted from 0.

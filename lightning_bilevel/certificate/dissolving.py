@@ -42,7 +42,7 @@ def dissolve(
         upper: Batches for the upper loss, or None for a loss without data.
         lower: Batches for the lower loss, or None for a loss without data.
         penalty: β.
-        max_iterations: Each costs two Hessian products over all batches.
+        max_iterations: Each costs two Hessian-vector products over all batches.
 
     Example:
         >>> from lightning_bilevel import QuarticProblem

@@ -18,7 +18,7 @@ from lightning_bilevel.implicit import curvature, jacobian_norm, leave_saddle
 from lightning_bilevel.numerics.power import unit
 
 _SOFTEST = 1e-3
-"""The share of ‖J‖ that is assumed along a v on which J is all but zero."""
+"""‖Jv‖ / ‖v‖ is taken to be at least this fraction of ‖J‖."""
 
 
 @dataclass(frozen=True)
@@ -131,11 +131,11 @@ def certify(
         upper: Batches for the upper loss, or None for a loss without data.
         lower: Batches for the lower loss, or None for a loss without data.
         max_batches: Use only the first so many batches of each level.
-        max_iterations: The budget of each iteration. One costs a Hessian product or two over all batches.
+        max_iterations: The budget of each iteration. One costs a Hessian-vector product or two over all batches.
         feasibility_tolerance: Feasible means that v = ∇_y g would vanish within this distance, or within this
-            share of the entries of y that it acts on.
+            fraction of the entries of y that it acts on.
         stationarity_tolerance: Stationary means that `stationarity` is at most this times ‖d‖, and that a short
-            step down it does not lower f by this share for each share of x that it covers,
+            step down it does not lower f by this fraction for each fraction of x that it covers,
         negligible: or that `stationarity` is at most this.
         curvature_tolerance: A curvature counts as negative below minus this times ‖H‖.
         kink_radius: How far each parameter may move in the search for other subgradients.

@@ -1,4 +1,4 @@
-"""How much of the upper subgradient is left once the constraint has taken its share."""
+"""Stationarity: the least ‖d + Jλ‖ over λ and over the subgradients d of f nearby."""
 
 import torch
 from torch import Tensor
@@ -63,7 +63,7 @@ class Constraint:
     def _beyond_kink(self, gradient: Tensor, residual: Tensor, radius: float) -> Tensor | None:
         origin = self.oracle.origin
         move = residual * (-radius / residual.abs().max())
-        points = [origin.like(origin.joined() + share * move) for share in (1.0, 1.02)]
+        points = [origin.like(origin.joined() + length * move) for length in (1.0, 1.02)]
         near, far = (torch.cat(self.oracle.upper(point)[1:]) for point in points)
         try:
             jump, drift = self.oracle.read((near - gradient).norm(), (far - near).norm())

@@ -60,7 +60,7 @@ class BilevelTrainer(Trainer):
             ckpt_path: The checkpoint.
             max_batches: Use only the first so many batches of each level.
             max_iterations: The budget of each iteration.
-            feasibility_tolerance: Feasible means that the lower gradient would vanish within this share of y.
+            feasibility_tolerance: Feasible means that the lower gradient would vanish within this fraction of y.
             stationarity_tolerance: Stationary means a stationarity of at most this times the upper gradient.
             negligible: A stationarity this small passes in any case.
             curvature_tolerance: A curvature counts as negative below minus this times the norm of H.

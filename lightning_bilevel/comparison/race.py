@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from lightning_bilevel import files
 from lightning_bilevel.comparison import search as searching
+from lightning_bilevel.comparison.archive import Archive
 from lightning_bilevel.comparison.plots import write_plots
 from lightning_bilevel.comparison.record import FIGURES, RunRecord
 from lightning_bilevel.comparison.refits import SCORE
@@ -89,7 +90,8 @@ def compare(
     """Run one problem under several solvers and seeds, each solver from the same starts.
 
     It writes `summary.md`, `results.csv`, `curves.csv`, `steps.png`, `time.png` and `tensorboard/` into `folder`.
-    After an interruption, the same call goes on from the runs that had finished.
+    After an interruption, the same call goes on from the runs that had finished. Reports and logs that
+    were there already move to `earlier/`.
 
     Args:
         problem: A class or function that builds the module, called once a run under that run's seed.
@@ -128,7 +130,7 @@ def compare(
     files.make_folder(result.folder)
 
     with quiet_trainer(), tqdm(total=total, unit="step", disable=not progress_bar, mininterval=0.5) as bar:
-        track = Track(problem, data, val_dataloaders, trainer_options, result.folder, bar)
+        track = Track(problem, data, val_dataloaders, trainer_options, result.folder, Archive(result.folder), bar)
         try:
             for name, solver in named.items():
 
@@ -145,6 +147,7 @@ def compare(
                     result.runs.append(_showing(run, metrics))
         finally:
             if result.runs:
+                track.archive.take_reports()
                 write_tables(result.runs, trials, result.folder)
                 write_plots(result.runs, result.folder)
     if track.reused:

@@ -29,7 +29,7 @@ def step_names(solver: Solver[Any]) -> list[str]:
 
 def score(rule: Rule, trial: RunRecord, probe: RunRecord) -> float:
     """Lower is better. "paper" is the lowest f seen. "feasible" is f + ‖v‖ over the trial's last tenth, each
-    as a share of its size at the start, so that an infeasible point earns nothing by its low f.
+    as a fraction of its size at the start, so that an infeasible point earns nothing by its low f.
     "refit" is f after one."""
     if trial.diverged:
         return math.inf

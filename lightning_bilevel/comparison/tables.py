@@ -71,8 +71,6 @@ def write_tables(runs: Sequence[RunRecord], trials: Sequence[tuple[RunRecord, fl
     if trials:
         rows = ((trial.name, _outcome(trial), score, trial.settings) for trial, score in trials)
         save("search.csv", ["solver", "outcome", "score", "settings"], rows)
-    else:
-        files.remove(f"{folder}/search.csv")  # It would describe an earlier comparison.
 
 
 def _outcome(run: RunRecord) -> str:

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from lightning_bilevel import files
 from lightning_bilevel.callbacks import ReportCallback
+from lightning_bilevel.comparison.archive import Archive
 from lightning_bilevel.comparison.record import FIGURES, Recorder, RunRecord
 from lightning_bilevel.comparison.refits import refit_figures
 from lightning_bilevel.data.paired import BilevelDataModule
@@ -45,6 +46,7 @@ class Track:
     val_dataloaders: Any
     options: dict[str, Any]
     folder: files.Location
+    archive: Archive
     bar: "tqdm[Any]"
     reused: int = 0
     _probes: dict[int, tuple[RunRecord, str]] = field(default_factory=dict)
@@ -128,9 +130,9 @@ class Track:
         return reordered
 
     def _logger(self, record: RunRecord) -> TensorBoardLogger:
-        logger = TensorBoardLogger(f"{self.folder}/tensorboard", _slug(record.name), f"seed_{record.seed}")
-        files.remove(logger.log_dir)  # What an interrupted or outdated run left.
-        return logger
+        name, version = _slug(record.name), f"seed_{record.seed}"
+        self.archive.take(f"tensorboard/{name}/{version}")  # What an interrupted or outdated run left.
+        return TensorBoardLogger(f"{self.folder}/tensorboard", name, version)
 
 
 def _slug(name: str) -> str:

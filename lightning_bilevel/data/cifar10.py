@@ -36,7 +36,7 @@ class CIFAR10DataModule(BilevelDataModule):
         root: A folder that holds `cifar-10-python.tar.gz`, the unpacked `cifar-10-batches-py`, or
             `train/<class>/` and `test/<class>/`. With none of these, torchvision downloads the archive.
         batch_size: Samples of each level in a step, on each process.
-        val_fraction: The share of the training images that goes to the upper level.
+        val_fraction: The fraction of the training images that goes to the upper level.
         seed: Decides the split and the order.
         download: Whether to download what is missing.
     """

@@ -121,7 +121,7 @@ class PairedLoader:
             yield pair
 
     def one_pass(self, level: str) -> Iterator[Any]:
-        """This process's share of one level's samples, each of them once, in the same order every time."""
+        """This process's shard of one level's samples, each of them once, in the same order every time."""
         stream = self._pairs.streams[level]
         return self._feed(level, _OnePass(stream)).batches(range(stream.steps_per_pass))
 

@@ -1,5 +1,7 @@
-"""Gradients and Hessian products: the only code that knows of autograd, autocast, random state,
-BatchNorm and ranks. A solver sees flat vectors, through an `Oracle`."""
+"""Gradients and Hessian-vector products of a module's two losses, as flat vectors.
+
+The `Oracle` hides autograd, autocast, random state, BatchNorm and ranks from the solvers and from `implicit/`.
+"""
 
 from lightning_bilevel.derivatives.blocks import Pair
 from lightning_bilevel.derivatives.gradients import LowerGradient

@@ -11,7 +11,7 @@ from lightning_bilevel.errors import SetupError
 
 
 class Part(NamedTuple):
-    """A piece of one level's data, and its share of that level's loss."""
+    """A piece of one level's data, and its weight in that level's loss."""
 
     batch: Any
     weight: float

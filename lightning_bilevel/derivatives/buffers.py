@@ -38,7 +38,7 @@ class BufferLedger:
         self._assign(self._start)
 
     def keep(self, level: Level, weight: float) -> None:
-        """Count the pass that just ran. Micro-batches each bring their share of the change."""
+        """Count the pass that just ran. Micro-batches add up their changes by weight."""
         for index, (live, start) in enumerate(zip(self._live(), self._start, strict=True)):
             if self._owners[index] != level or live.shape != start.shape:
                 continue

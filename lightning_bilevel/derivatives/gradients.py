@@ -25,7 +25,7 @@ class UpperGradient(NamedTuple):
 
 @dataclass
 class Preparation:
-    """What a lower gradient keeps for the Hessian products at its point."""
+    """What a lower gradient keeps for the Hessian-vector products at its point."""
 
     exact: bool
     base: list[Tensor] | None

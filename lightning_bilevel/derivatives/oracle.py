@@ -32,7 +32,7 @@ class Overflow(Exception):
 
 
 class Oracle:
-    """Gradients and Hessian products on one step's batches, as flat vectors.
+    """Gradients and Hessian-vector products on one step's batches, as flat vectors.
 
     Results are averaged over micro-batches and processes, and every pass replays the same dropout.
     Never change a vector in place: neither one that you pass in nor one that you get back.

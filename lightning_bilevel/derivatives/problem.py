@@ -24,7 +24,7 @@ HessianProduct = Literal["auto", "exact", "finite_difference"]
 
 @dataclass
 class ProductChoice:
-    """How Hessian products are computed now, and why."""
+    """How Hessian-vector products are computed now, and why."""
 
     method: Literal["exact", "finite_difference"]
     reason: str
@@ -88,7 +88,7 @@ class Problem:
         return problem
 
     def names(self) -> list[str]:
-        """Of the parameters in x and y."""
+        """The names of the parameters in x and y."""
         own = set(map(id, self.x.parameters + self.y.parameters))
         return [name for name, parameter in self.module.named_parameters() if id(parameter) in own]
 

@@ -1,4 +1,4 @@
-"""Chooses between double backward and a finite difference for the Hessian products."""
+"""Chooses between double backward and a finite difference for the Hessian-vector products."""
 
 import logging
 import math

@@ -1,4 +1,4 @@
-"""The two ways to a Hessian product.
+"""The two ways to a Hessian-vector product.
 
 Each differentiates ⟨∇g, s⟩. Without `s_x` that gives Jw in x and in y, and with it Jᵀs in y alone.
 """
@@ -35,30 +35,30 @@ def difference(
     shifted = Pair(x if s_x is None else step(x, s_x), step(y, s_y))
     base = prepared.base
     if engine.problem.region.hulls:
-        shifted, behind, share = _within_bounds(engine.problem.region, lower.point, shifted)
-        t *= share
+        shifted, behind, fraction = _within_bounds(engine.problem.region, lower.point, shifted)
+        t *= fraction
         base = base if behind is None else engine.gradient("lower", behind, True, autocast=False)[1:]
     _, *ahead = engine.gradient("lower", shifted, s_x is None, autocast=False)
     return [(a - b).div_(t) for a, b in zip(ahead, base[-len(ahead) :], strict=True)]
 
 
 def _within_bounds(region: Region, point: Pair, shifted: Pair) -> tuple[Pair, Pair | None, float]:
-    """Two ends for a share of the same difference. An entry that would leave its box steps back at the other end."""
-    share, moves, blocked = 1.0, [], []
+    """Two ends for a fraction of the same difference. An entry that would leave its box steps back at the other end."""
+    fraction, moves, blocked = 1.0, [], []
     for level, start, end in zip(get_args(Level), point, shifted, strict=True):
         moves.append(move := end - start)
         mask = region.clamp(level, end) != end
         if mask.any():
             low, high = region.hulls[level]
             onward, back = (torch.where(side, high - start, start - low) / move.abs() for side in (move > 0, move < 0))
-            share = min(share, float(onward.maximum(back).where(mask & (low < high), 1.0).min()))
+            fraction = min(fraction, float(onward.maximum(back).where(mask & (low < high), 1.0).min()))
             mask &= back > onward
         blocked.append(mask)
-    if share == 1 and not any(mask.any() for mask in blocked):
+    if fraction == 1 and not any(mask.any() for mask in blocked):
         return shifted, None, 1.0
     parts = list(zip(point, moves, blocked, strict=True))
-    ahead = Pair(*(start + share * move * ~mask for start, move, mask in parts))
-    return ahead, Pair(*(start - share * move * mask for start, move, mask in parts)), share
+    ahead = Pair(*(start + fraction * move * ~mask for start, move, mask in parts))
+    return ahead, Pair(*(start - fraction * move * mask for start, move, mask in parts)), fraction
 
 
 def double_backward(engine: Differentiator, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:

@@ -16,7 +16,8 @@ from lightning_bilevel.derivatives.torch_compat import internals
 from lightning_bilevel.errors import SetupError
 
 BATCH_NORM = re.compile(r"(Native|Cudnn)BatchNormBackward0")
-# Autograd nodes by what they mean for a Hessian product. A finite difference that straddles a kink
+_BATCH_STATISTICS = re.compile(r"(Native|Cudnn|Sync)BatchNorm")
+# Autograd nodes by what they mean for a Hessian-vector product. A finite difference that straddles a kink
 # is off by the jump over the shift, and one check at one point would seldom meet that.
 _TRAITS = {
     "kinks": re.compile(
@@ -29,7 +30,7 @@ _TRAITS = {
     "synchronised": re.compile(r"SyncBatchNorm"),
     "reentrant": re.compile(r"CheckpointFunction"),
 }
-_VIEW = re.compile(r"View|UnsafeView|Reshape|Slice|Select|Cat|TBackward")
+_VIEW = re.compile(r"View|UnsafeView|Reshape|Slice|Select|Cat|TBackward|Transpose|Permute")
 _SUPERVISED = re.compile(r"NllLoss|MseLoss|BinaryCrossEntropy|HuberLoss|SmoothL1Loss|SoftMarginLoss")
 
 
@@ -38,8 +39,9 @@ class Survey:
     """What one loss does, as seen on one batch."""
 
     traits: set[str] = field(default_factory=set)
-    """Keys of `_TRAITS`, "custom" for a hand-written backward pass, "recurrent" for such a layer, "random" for a loss
-    that draws from torch's generators, and "half" for one that runs only under autocast."""
+    """Keys of `_TRAITS`, "batch_statistics" for BatchNorm in training mode, "custom" for a hand-written backward pass,
+    "recurrent" for such a layer, "random" for a loss that draws from torch's generators, and "half" for one that runs
+    only under autocast."""
     parameters: set[str] = field(default_factory=set)
     sparse: set[str] = field(default_factory=set)
     """The parameters whose absolute values it takes."""
@@ -113,6 +115,8 @@ def survey_loss(module: nn.Module, level: Level, batch: Any, device: torch.devic
             survey.samples.update(len(target) for target in internals.saved(node, "target") or [] if target.ndim)
         if _is_sparsifying(node):
             survey.sparse.update(names[id(leaf)] for leaf in _viewed_leaves(node) if id(leaf) in names)
+        if _BATCH_STATISTICS.match(kind) and internals.saved(node, "training") != [False]:
+            survey.traits.add("batch_statistics")
         if internals.is_custom(node):
             survey.traits.add("custom")
     for layer in recurrent_layers(module):  # cuDNN keeps a generator of its own for their dropout.

@@ -22,7 +22,7 @@ _BACKTRACKS = (1.0, 0.3, 0.1, 0.02, 0.002)
 _REMEASURE = 1e-3
 """The rows of H are measured again when ‖v‖ has fallen by this factor."""
 _SHORT_STEPS = 5
-"""At a degenerate minimum ‖v‖ falls for ever, and so many short steps in a row are enough."""
+"""At a degenerate minimum ‖v‖ falls for ever, and this many short steps in a row are enough."""
 _PROXIMAL_STEPS, _MOMENTUM = 30, 0.95
 
 

@@ -27,6 +27,8 @@ _LINEAR_UNIT = 0.6
 """Where the effect never changes, a unit is this fraction of the entry."""
 _GROWS = 1.25
 """The effect grows on a side where it becomes this many times as large within a unit."""
+_COUPLED = 1e-3
+"""A relative change of an effect that rounding does not explain."""
 _TOLERANCE = 0.05
 """The relative difference within which two exponents, or two effects, are the same."""
 
@@ -43,7 +45,7 @@ class Scale:
     """
 
     sizes: Tensor = field(default_factory=_nothing)
-    """Of a unit: in the entry itself, or in its logarithm."""
+    """The length of a unit: in the entry itself, or in its logarithm."""
     by_factors: Tensor = field(default_factory=_nothing)
     growth: Tensor = field(default_factory=_nothing)
     """The sign of the side on which the effect grows, or 0 for neither."""
@@ -51,6 +53,11 @@ class Scale:
     """About how far one unit changed v where it was measured, over ‖v‖ at y's start."""
     provisional: bool = True
     """Whether to measure again: an entry that is zero may turn out to be a coefficient once it has moved."""
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether x is a penalty, or the like, that is still too weak to matter."""
+        return bool(not self.provisional and self.growth.all() and self.effects.sum() < WEAK)
 
     def on_host(self, entries: int) -> "Scale":
         """With one entry for each of x's."""
@@ -137,8 +144,7 @@ class _Effect:
             return
         odd = torch.arange(len(self.count), device=self.groups.device) % 2 == 1
         first, second = (self._change(self._moved(self.first_distance * moved)) for moved in (odd, ~odd))
-        own, foreign = first.where(odd, second), second.where(odd, first)
-        coupled = foreign > _TOLERANCE * own.clamp_min(_TOLERANCE**2)
+        coupled = second.where(odd, first) > _COUPLED
         self._regroup(self.groups.where(~coupled[self.groups], -1).unique(return_inverse=True)[1])
 
     def power(self) -> Tensor:

@@ -29,7 +29,7 @@ class ImageFolderDataModule(NoisyLabelDataModule):
         trusted: The folder whose labels are right, if there is one. A file that is in both counts here alone.
         image_size: The side of the square.
         batch_size: Images of each folder in a step, on each process.
-        held_back: The share of each trusted class that the solver never sees.
+        held_back: The fraction of each trusted class that the solver never sees.
         seed: Decides that split, and the order.
         num_workers: Processes that load batches ahead, for a folder too large for memory.
     """

@@ -13,8 +13,8 @@ from lightning_bilevel.data.paired import BilevelDataModule, check_dataset
 from lightning_bilevel.data.streams import in_order
 from lightning_bilevel.errors import SetupError, check_number
 
-_STAND_IN_SHARE, _MOST_STAND_INS = 0.25, 2000
-"""Without a trusted set, so many training samples take its place."""
+_STAND_IN_FRACTION, _MOST_STAND_INS = 0.25, 2000
+"""Without a trusted set, this fraction of the training samples takes its place, up to this many."""
 
 
 class NoisyLabelDataModule(BilevelDataModule):
@@ -28,7 +28,7 @@ class NoisyLabelDataModule(BilevelDataModule):
         trusted: Samples whose labels are right, if there are any. Where both sets name their `classes`, as
             torchvision's do, they are matched by name.
         batch_size: Samples of each set in a step, on each process.
-        held_back: The share of each class of `trusted` that the solver never sees. It is the validation
+        held_back: The fraction of each class of `trusted` that the solver never sees. It is the validation
             set, shows when the weights start to overfit, and gives the closing accuracies.
         seed: Decides that split, and the order.
         num_workers: Processes that load batches ahead.
@@ -74,8 +74,8 @@ class NoisyLabelDataModule(BilevelDataModule):
         if self.paths is not None and len(self.paths) != len(train):
             raise SetupError(f"`paths` got {len(self.paths)} names for {len(train)} samples. Pass one for each.")
         if self.trusted is None:
-            share = min(_STAND_IN_SHARE, _MOST_STAND_INS / len(train))
-            source, rows = train, _deal(train.labels, share, self.seed)[1]
+            fraction = min(_STAND_IN_FRACTION, _MOST_STAND_INS / len(train))
+            source, rows = train, _deal(train.labels, fraction, self.seed)[1]
             if len(rows) < 2:
                 raise SetupError(f"`train` has {len(train)} samples, too few of each class to judge their labels.")
             seen, held = rows[::2], rows[1::2]
@@ -127,12 +127,12 @@ class NoisyLabelDataModule(BilevelDataModule):
         return torch.tensor([class_names.find(name, joint) for name in theirs])[labels]
 
 
-def _deal(labels: Tensor, share: float, seed: int) -> tuple[Tensor, Tensor]:
-    """The rows that stay, and a share of each class that is picked."""
+def _deal(labels: Tensor, fraction: float, seed: int) -> tuple[Tensor, Tensor]:
+    """The rows that stay, and a fraction of each class that is picked."""
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
     order = order[labels[order].argsort(stable=True)]
-    # Evenly spaced picks from a list sorted by class take the same share of each, and never its first.
-    picked = (torch.arange(len(order) + 1, dtype=torch.float64) * share + 1e-9).floor().diff() > 0
+    # Evenly spaced picks from a list sorted by class take the same fraction of each, and never its first.
+    picked = (torch.arange(len(order) + 1, dtype=torch.float64) * fraction + 1e-9).floor().diff() > 0
     picked[0] = False
     picked[1:] &= labels[order].diff() == 0
     return order[~picked], order[picked]

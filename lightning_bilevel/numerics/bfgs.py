@@ -15,7 +15,7 @@ T = TypeVar("T")
 DENSE_LIMIT = 600
 """Up to this many unknowns the inverse Hessian is a matrix, which copes far better with kinks."""
 _PAIRS, _LEAST_PAIRS, _ENTRIES = 20, 3, 2**22
-"""L-BFGS keeps so many pairs, and fewer where their moves would hold more than so many numbers."""
+"""L-BFGS keeps 20 pairs, and as few as 3 where their moves would hold more than 2²² numbers."""
 _GROWTH = 4.0
 """The most that a step may exceed the one before."""
 

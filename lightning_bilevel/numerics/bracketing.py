@@ -10,9 +10,9 @@ _ROOMY = 1.1
 _NARROW = 0.25
 """A rise this near refutes the slope."""
 _NEAREST, _FARTHEST = 0.2, 0.65
-"""The shares of a bracket between which the next point lies."""
+"""The fractions of a bracket between which the next point lies."""
 _MISFIT = 0.05
-"""The share of the lesser rise by which a parabola may be off."""
+"""The fraction of the lesser rise by which a parabola may be off."""
 SLOPE_ERROR = 1.5
 """The factor by which a slope may be too small."""
 

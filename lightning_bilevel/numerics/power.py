@@ -28,17 +28,17 @@ class PowerIteration:
         """The variance of H between rounds over its mean, which bounds a stable stochastic step as `norm` does."""
         return self.across * self.norm / max(self.along / self.norm, _LEAST_ALIGNMENT) if self.norm else 0.0
 
-    def update(self, times: Callable[[Tensor], Tensor], fresh: float, inertia: float) -> float:
-        """One round. It returns ‖Hp‖, of which the estimates take the share `fresh`. p keeps `inertia` of itself."""
+    def update(self, times: Callable[[Tensor], Tensor], weight: float, inertia: float) -> float:
+        """It returns ‖Hp‖, which has `weight` in the running means. The last p has `inertia` in the next."""
         assert self.vector is not None
         vector = unit(self.vector)
         image = times(vector)
         norm, along = torch.stack([vector_norm(image), image @ vector]).tolist()
         self.vector = unit(image).mul_(-1 if along < 0 else 1).add_(vector, alpha=inertia)
-        self.norm += fresh * (norm - self.norm)
+        self.norm += weight * (norm - self.norm)
         if self.norm > 0:
-            self.along += fresh * (abs(along) - self.along)
-            self.across += fresh * (max((norm / self.norm) ** 2 - (along / self.norm) ** 2, 0.0) - self.across)
+            self.along += weight * (abs(along) - self.along)
+            self.across += weight * (max((norm / self.norm) ** 2 - (along / self.norm) ** 2, 0.0) - self.across)
         return float(norm)
 
     def at_least(self, norm: float) -> None:

@@ -26,5 +26,5 @@ class Mean:
         return math.sqrt(self.squares / (2 * (self.count - 1) * self.count)) if self.count > 1 else 0.0
 
     def exceeds(self, other: "Mean", by: float = 0.0, errors: float = 2.0) -> bool:
-        """Whether this mean is above the other by more than `by` and so many standard errors."""
+        """Whether this mean is above the other by more than `by` plus `errors` standard errors."""
         return self.value - other.value > by + errors * math.hypot(self.error, other.error)

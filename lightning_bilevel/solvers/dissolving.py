@@ -54,7 +54,7 @@ class ConstraintDissolving(Solver[DissolvingState]):
     """Descends h_β(z) = f(A(z)) + ½β‖v‖², where A(z) = z - J(JᵀJ)⁻¹v is a Gauss–Newton step towards feasibility.
 
     Near the feasible set, and for a large enough β, its stationary points are TPHSD's, saddles and maxima of g
-    included. It is for study: a step takes dozens of Hessian products. With d a subgradient of f at A(z)::
+    included. It is for study: a step takes dozens of Hessian-vector products. With d a subgradient of f at A(z)::
 
         λ minimises ‖d + Jλ‖
         z ← z - t(d + Jλ + βJv), with t halved until h_β falls
@@ -65,7 +65,7 @@ class ConstraintDissolving(Solver[DissolvingState]):
     Args:
         penalty: β.
         max_step: The largest t.
-        iterations: Of each of the two least-squares problems, at two Hessian products an iteration.
+        iterations: Of each of the two least-squares problems, at two Hessian-vector products an iteration.
         hessian_product: "auto" takes double backward where that exists.
 
     Example:

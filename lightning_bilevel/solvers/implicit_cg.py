@@ -21,7 +21,7 @@ class ImplicitCG(InnerLoop):
         upper_step: The step of x.
         lower_step: The step of y. It must be under 2/‖H‖.
         lower_steps: Steps of y for each step of x.
-        iterations: The most iterations of conjugate gradients, at one Hessian product each.
+        iterations: The most iterations of conjugate gradients, at one Hessian-vector product each.
         momentum: As in `torch.optim.SGD`, for x.
         hessian_product: "auto" takes a finite difference where a check finds it accurate or double
             backward is missing, and double backward otherwise.

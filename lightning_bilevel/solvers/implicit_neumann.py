@@ -18,7 +18,7 @@ class ImplicitNeumann(InnerLoop):
         upper_step: The step of x.
         lower_step: The step of y. It must be under 2/‖H‖.
         lower_steps: Steps of y for each step of x.
-        terms: Of the series, at one Hessian product each.
+        terms: Of the series, at one Hessian-vector product each.
         momentum: As in `torch.optim.SGD`, for x.
         hessian_product: "auto" takes a finite difference where a check finds it accurate or double
             backward is missing, and double backward otherwise.

@@ -72,8 +72,8 @@ class MEHA(Baseline[MEHAState]):
         here = oracle.lower(wrt_x=True)
 
         hat = y if state.proximal is None else state.proximal
-        slope = oracle.lower(Pair(x, hat)).y.add(hat - y, alpha=self.proximal_weight)
-        hat = state.proximal = hat.sub(slope, alpha=self.inner_step)
+        gradient = oracle.lower(Pair(x, hat)).y.add(hat - y, alpha=self.proximal_weight)
+        hat = state.proximal = hat.sub(gradient, alpha=self.inner_step)
 
         x = self._move_x(state, x, d.x / c + here.x - oracle.lower(Pair(x, hat), wrt_x=True).x)
         direction = oracle.upper(Pair(x, y)).y / c + oracle.lower(Pair(x, y)).y

@@ -19,7 +19,7 @@ class SOBAState(BaselineState):
 class SOBA(Baseline[SOBAState]):
     """The stochastic bilevel algorithm: y, the multiplier and x each take one step at a time.
 
-    A baseline for a strongly convex lower loss, at two gradients and one Hessian product a step. With d a
+    A baseline for a strongly convex lower loss, at two gradients and one Hessian-vector product a step. With d a
     subgradient of f and λ starting at 0, all at once::
 
         y steps along ∇_y g

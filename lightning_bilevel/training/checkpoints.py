@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from lightning_bilevel.errors import SetupError
 
 FORMAT_VERSION = 3
@@ -105,8 +107,11 @@ def _adaptive_2(old: Saved) -> Saved:
             "first_size": old["divergence"]["size"],
             "kept": watchdog["point"],
         }
+    # Both loops go on as in the middle of a run: with a whole round, and with steps as short as Adam's were.
+    state["double_loop"] = {"moved_at": old["steps"], "wants_hypergradient": False}
+    state["newton_loop"] = {"rounds": old["steps"], "rprop": {"lengths": torch.tensor(0.03)}}
     if "rprop" in (upper := old.get("upper", {})):
-        state["double_loop"] = {"rprop": {"lengths": upper["rprop"]["radii"]}, "least": watchdog["least"]}
+        state["double_loop"] |= {"rprop": {"lengths": upper["rprop"]["radii"]}, "least": watchdog["least"]}
     elif "caution" in upper:
         state["single_loop"] = {"caution": upper["caution"]}
     return state

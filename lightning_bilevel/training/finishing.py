@@ -1,4 +1,4 @@
-"""Newton's steps at the end of a refit."""
+"""Newton steps at the end of a refit."""
 
 from contextlib import suppress
 

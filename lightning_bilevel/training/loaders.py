@@ -18,7 +18,7 @@ _TRANSFER = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_b
 
 
 class Loaders:
-    """The loaders of a Trainer that is fitting. Under DDP each process gets the share that it trains on."""
+    """The loaders of a Trainer that is fitting. Under DDP each process gets the shard that it trains on."""
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer

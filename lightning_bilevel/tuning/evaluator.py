@@ -1,4 +1,4 @@
-"""What is measured at the end of a training: f on all the upper data, and its slope in x."""
+"""What is measured at the end of a training: f on all the upper data, and the hypergradient."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -25,17 +25,17 @@ from lightning_bilevel.training.optimizer import run_of
 
 _ROWS = 1000
 """H is taken on about this many samples."""
-_SAMPLE_SHARE, _PASS_SHARE = 0.003, 0.015
-"""For each step of the training: the most batches in that sample, and in the last product."""
+_SAMPLE_FRACTION, _PASS_FRACTION = 0.003, 0.015
+"""The most batches in that sample, and in the product ∇²_xy g · λ, as fractions of the training's steps."""
 _ITERATIONS, _STEPS_EACH = 24, 5
-"""Of conjugate gradients, and the steps of training that each must be matched by."""
+"""Conjugate gradients take at most 24 iterations, and at most one for every 5 steps of the training."""
 _DAMPING, _TOLERANCE = 0.002, 1e-2
-"""δ as a share of H's size along d, and the residual at which the iteration stops. More damping or fewer iterations
+"""δ as a fraction of H's size along d, and the residual at which the iteration stops. More damping or fewer iterations
 hide the flat directions in which a network memorises, and so favour too weak a penalty."""
 _NEAR_KINK, _CHATTER = 0.02, 3.0
-"""An entry of y is at a kink within this share of a typical entry, or within so many of its last steps."""
-_HANDS = 4
-"""One upper sample in so many is held back from an x that has an entry for every so many."""
+"""An entry of y is at a kink if it is within 2% of y's root mean square of it, or within 3 of its last steps."""
+_FOLDS = 4
+"""A quarter of the upper data is held out when dim(x) ≥ n/4."""
 
 
 class TrialEvaluator:
@@ -53,7 +53,7 @@ class TrialEvaluator:
         self._precision = Precision.named(trainer.precision)
         (self._upper,) = self._batches("upper", 1)
         self._sample: list[Any] = []
-        for batch in self._batches("lower", max(2, int(_SAMPLE_SHARE * self._steps))):
+        for batch in self._batches("lower", max(2, int(_SAMPLE_FRACTION * self._steps))):
             self._sample.append(batch)
             if len(self._sample) >= 2 and len(self._sample) * self._rows(batch) >= _ROWS:
                 break
@@ -61,7 +61,7 @@ class TrialEvaluator:
             pass
         self._holds_back = False
         if self.problem.x.size > FEW and count_rows(self._upper):
-            self._holds_back = _HANDS * self.problem.x.size >= sum(map(self._rows, self._batches("upper")))
+            self._holds_back = _FOLDS * self.problem.x.size >= sum(map(self._rows, self._batches("upper")))
 
     @contextmanager
     def oracle(self, upper: Any = None, lower: list[Any] | None = None, clock: int = 0) -> Iterator[Oracle]:
@@ -115,22 +115,22 @@ class TrialEvaluator:
             found = hypergradient(oracle, lower, d, iterations, _TOLERANCE, _DAMPING, stiffness, conjugate_gradients)
             d_x = oracle.geometry.restrict(lower, d).x
         # An entry of a large x may belong to one sample, so every sample must be seen.
-        limit = self._steps if len(d_x) > FEW else max(len(self._sample), int(_PASS_SHARE * self._steps))
-        pull, rows = torch.zeros_like(d_x), 0.0
+        limit = self._steps if len(d_x) > FEW else max(len(self._sample), int(_PASS_FRACTION * self._steps))
+        mixed, rows = torch.zeros_like(d_x), 0.0
         for clock, batch in enumerate(self._batches("lower", limit)):
             weight = self._rows(batch)
             with self.oracle(lower=[batch], clock=clock) as oracle:
-                pull.add_(oracle.product(oracle.lower(products=True), found.multiplier).x, alpha=weight)
+                mixed.add_(oracle.product(oracle.lower(products=True), found.multiplier).x, alpha=weight)
                 oracle.read()
             rows += weight
         with self.oracle() as oracle:
-            return oracle.geometry.downhill(oracle.x, d_x + pull / rows)
+            return oracle.geometry.downhill(oracle.x, d_x + mixed / rows)
 
     def _upper_gradient(self) -> UpperGradient:
         d_x, d_y, rows = self.problem.x.zeros(), self.problem.y.zeros(), 0.0
         fitted = (batch for batch, held_back in self._upper_pieces() if not held_back)
         with evaluating(self._module, batch_statistics=True):
-            for clock, batch in enumerate(islice(fitted, _HANDS * self._steps)):
+            for clock, batch in enumerate(islice(fitted, _FOLDS * self._steps)):
                 weight = self._rows(batch)
                 with self.oracle(batch, clock=clock) as oracle:
                     d = oracle.upper()
@@ -141,8 +141,8 @@ class TrialEvaluator:
     def _kink_stiffness(self, oracle: Oracle) -> Tensor:
         """The stiffness that H misses where |·| holds an entry of y in place: the jump of v there, over a width."""
         (x, y), lower = oracle.origin, oracle.lower(products=True)
-        size, slope = oracle.read(vector_norm(y), lower.feasibility)
-        width = max(_NEAR_KINK * size, _CHATTER * self._rate * slope) / len(y) ** 0.5
+        size, norm = oracle.read(vector_norm(y), lower.feasibility)
+        width = max(_NEAR_KINK * size, _CHATTER * self._rate * norm) / len(y) ** 0.5
         if not width:
             return y.new_zeros(())
         across = width * oracle.normal(y, "kinks").sign()
@@ -153,10 +153,10 @@ class TrialEvaluator:
     def _upper_pieces(self) -> Iterator[tuple[Any, bool]]:
         """The upper batches, and whether each is held back."""
         for index, batch in enumerate(self._batches("upper")):
-            if self._holds_back and self._rows(batch, min) >= 2 * _HANDS:
-                yield from ((piece, hand == _HANDS - 1) for hand, piece in enumerate(deal(batch, _HANDS)))
+            if self._holds_back and self._rows(batch, min) >= 2 * _FOLDS:
+                yield from ((piece, fold == _FOLDS - 1) for fold, piece in enumerate(deal(batch, _FOLDS)))
             else:
-                yield batch, self._holds_back and index % _HANDS == _HANDS - 1
+                yield batch, self._holds_back and index % _FOLDS == _FOLDS - 1
 
     def _batches(self, level: Level, limit: int | None = None) -> Iterator[Any]:
         """The same at every call, random transforms included."""

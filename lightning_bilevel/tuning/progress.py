@@ -19,14 +19,14 @@ from lightning_bilevel.tuning.folder import BEST, Folder
 from lightning_bilevel.tuning.result import Training, flatten
 from lightning_bilevel.tuning.search import Search, Trial
 from lightning_bilevel.tuning.trainings import Visit
-from lightning_bilevel.tuning.trials import Beginning, measure_beginning, measure_trial, vet
+from lightning_bilevel.tuning.trials import Beginning, measure_beginning, measure_trial, safeguard_step
 
 T = TypeVar("T")
 
 _SMALL, _NOTHING = 0.01, 0.001
-"""Shares of f's scale: a gain that is worth comparing with the noise between seeds, and one worth no training."""
+"""Fractions of f's scale: a gain that is worth comparing with the noise between seeds, and one worth no training."""
 _OVERFITS = 2
-"""So many steps that help only the fitted part of the upper data end the tuning."""
+"""The tuning ends after this many steps that help the fitted upper data and not the held-out part."""
 
 
 @dataclass
@@ -96,10 +96,10 @@ class Progress:
             self.noise = self.noise if evaluator.is_random() else 0.0
             visit.trainer.save_checkpoint(Folder(self.folder).candidate(self.best), weights_only=True)
         step, self.gain = search.propose()
-        self.next_x = vet(evaluator, search.scales, search.centre.x, step, self.beginning)
+        self.next_x = safeguard_step(evaluator, search.scales, search.centre.x, step, self.beginning)
         if evaluator.problem.region.acts_on("upper"):
-            if self.next_x.equal(search.centre.x) and not search.misses:  # One look inwards checks the slope.
-                self.next_x = vet(evaluator, search.scales, search.centre.x, -step, self.beginning)
+            if self.next_x.equal(search.centre.x) and not search.misses:  # One look inwards checks the hypergradient.
+                self.next_x = safeguard_step(evaluator, search.scales, search.centre.x, -step, self.beginning)
             if any(self.next_x.equal(tried.x) for tried in (search.centre, *search.near)):
                 self.gain = 0.0
         return self._save(visit)

@@ -13,19 +13,19 @@ from lightning_bilevel.numerics.bracketing import SLOPE_ERROR, Point, next_point
 _FIRST_STEP, _LONGEST = 2.0, 7.0
 """In units: a factor of 6, and one of 600."""
 _LONGER, _SHORTER, _FAR = 1.5, 0.5, 20.0
-"""The limits of a step over the one before. The last holds where the slopes foretold the change of f."""
-_FORETOLD = 0.05
+"""The limits of a step over the one before. The last holds where the hypergradients predicted the change of f."""
+_PREDICTED = 0.05
 """The relative error within which they have done that."""
 _FADED = 0.3
-"""No step grows once the slope along the last one has fallen to this share."""
-_LEAST_SHARE = 0.25
-"""Of its radius, that an entry moves however small its slope is beside the others'."""
+"""No step grows once the derivative along the last one has fallen to this fraction."""
+_LEAST_FRACTION = 0.25
+"""The least fraction of its radius that an entry moves, however small its hypergradient is beside the others'."""
 _FLAT, _TIE = 0.02, 0.05
-"""Shares of f's scale: a slope that says nothing where x is faint, and a rise that does not end a plateau."""
+"""Fractions of f's scale: a hypergradient that says nothing where x is weak, and a rise that does not end a plateau."""
 _IN_LINE = 0.9
 """The cosine from which an earlier training counts as lying on the line of a step."""
 _MISSES = 2
-"""So many in a row turn several entries against their slopes."""
+"""After this many trainings in a row without a gain, a step may go against the hypergradient."""
 _REMEMBERED = 4
 """Trainings beside the centre."""
 
@@ -40,7 +40,7 @@ class Trial:
     """f on the upper data that the gradient has not seen, if there are any."""
     dead: bool = False
     """Whether x kept y from learning."""
-    faint: bool = False
+    weak: bool = False
     """Whether x is too weak to matter."""
 
 
@@ -55,7 +55,7 @@ class Search:
     """Sign steps with a radius for each entry, as in Rprop, which turn into a line search between two trainings.
 
     A hypergradient on a network has the right sign far more often than the right size, and the values of f have the
-    last word. On a plateau there is no slope to follow, so x probes towards where it would begin to matter.
+    last word. On a plateau there is no gradient to follow, so x probes towards where it would begin to matter.
     """
 
     scales: Scale
@@ -95,8 +95,8 @@ class Search:
             self.centre, self.last_gain, self.misses, trial = trial, abs(centre.loss - trial.loss), 0, centre
         else:
             self.misses += 1
-        if not crossing:  # x has been seen to matter, so a small slope now means a minimum.
-            self.centre = replace(self.centre, faint=False)
+        if not crossing:  # x has been seen to matter, so a small gradient now means a minimum.
+            self.centre = replace(self.centre, weak=False)
         distance = {id(other): self._to(other).norm().item() for other in (*self.near, trial)}
         self.near = sorted([*self.near, trial], key=lambda other: distance[id(other)])[:_REMEMBERED]
 
@@ -109,15 +109,15 @@ class Search:
         points = [point for trial in self.near if (point := self._on_line(trial, direction))]
         ahead = min((point for point in points if point.at > 0), default=None)
         behind = max((point for point in points if point.at < 0), default=None)
-        slope = self._slope_along(self.centre, direction)
-        promised = -slope * step.abs().max().item()
+        slope = self._derivative_along(self.centre, direction)
+        predicted = -slope * step.abs().max().item()
         if ahead is None:
-            return Proposal(step, max(SLOPE_ERROR * promised, self.last_gain / 2))
+            return Proposal(step, max(SLOPE_ERROR * predicted, self.last_gain / 2))
         at, gain = next_point(slope, ahead, behind)
         if len(step) == 1:
             return Proposal(at * direction, gain)
         # With several entries one line is not all there is, and one miss may be that of a few of them.
-        return Proposal(step if at < 0 and self.misses < _MISSES else at * direction, max(gain, promised / 2))
+        return Proposal(step if at < 0 and self.misses < _MISSES else at * direction, max(gain, predicted / 2))
 
     def state_dict(self) -> dict[str, Any]:
         parts = {"scales": vars(self.scales), "centre": vars(self.centre), "near": list(map(vars, self.near))}
@@ -125,34 +125,36 @@ class Search:
 
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any]) -> "Search":
-        near = [Trial(**trial) for trial in saved["near"]]
-        return cls(**{**saved, "scales": Scale(**saved["scales"]), "centre": Trial(**saved["centre"]), "near": near})
+        centre, *near = map(_trial, (saved["centre"], *saved["near"]))
+        return cls(**{**saved, "scales": Scale(**saved["scales"]), "centre": centre, "near": near})
 
-    def _slopes(self, trial: Trial) -> Tensor:
+    def _gradient(self, trial: Trial) -> Tensor:
         return self.scales.gradient(trial.x, trial.gradient)
 
     def _on_plateau(self, trial: Trial) -> bool:
-        return trial.dead or (trial.faint and self._slopes(trial).abs().sum().item() < _FLAT * self.scale)
+        return trial.dead or (trial.weak and self._gradient(trial).abs().sum().item() < _FLAT * self.scale)
 
     def _downhill(self, trial: Trial) -> Tensor:
-        """Each entry's way down, as a share of its radius."""
+        """Each entry's way down, as a fraction of its radius."""
         growth = self.scales.growth
         if self._on_plateau(trial) and growth.any():
             weaker = -growth * (self.scales.effects > WEAK)
             return weaker if trial.dead and weaker.any() else growth
-        slopes = self._slopes(trial)
-        if not slopes.any():
-            return slopes
-        shares = (slopes.abs() / slopes[slopes != 0].abs().median()).clamp(_LEAST_SHARE, 1)
-        waking = (self.scales.effects < WEAK) & (slopes * growth < 0)  # Its slope is small only because it is weak.
-        return -slopes.sign() * torch.where(waking, 1.0, shares)
+        gradient = self._gradient(trial)
+        if not gradient.any():
+            return gradient
+        fractions = (gradient.abs() / gradient[gradient != 0].abs().median()).clamp(_LEAST_FRACTION, 1)
+        strengthening = (self.scales.effects < WEAK) & (
+            gradient * growth < 0
+        )  # Its gradient is small only because it is weak.
+        return -gradient.sign() * torch.where(strengthening, 1.0, fractions)
 
-    def _slope_along(self, trial: Trial, direction: Tensor) -> float:
+    def _derivative_along(self, trial: Trial, direction: Tensor) -> float:
         if trial.loss == math.inf and trial is not self.centre:
             return math.copysign(math.inf, self._to(trial) @ direction)
         if self._on_plateau(trial):
             return math.copysign(math.inf, -self._downhill(trial) @ direction)
-        return float(self._slopes(trial) @ direction)
+        return float(self._gradient(trial) @ direction)
 
     def _to(self, trial: Trial) -> Tensor:
         return self.scales.between(self.centre.x, trial.x)
@@ -163,7 +165,7 @@ class Search:
         if not abs(along) > _IN_LINE * away.norm() * direction.norm():
             return None
         rise = math.inf if trial.loss == math.inf else trial.loss - self.centre.loss
-        return Point(along / float(direction @ direction), rise, self._slope_along(trial, direction))
+        return Point(along / float(direction @ direction), rise, self._derivative_along(trial, direction))
 
     def _radii(self, trial: Trial, move: Tensor, lower: bool) -> Tensor:
         length = move.abs().max()
@@ -171,7 +173,7 @@ class Search:
             return (_LONGER * length).clamp_max(_LONGEST if self._on_plateau(trial) else _FIRST_STEP * _LONGER)
         if self._on_plateau(self.centre) or self._on_plateau(trial) or trial.loss == math.inf:
             return _SHORTER * length
-        before, now = self._slopes(self.centre), self._slopes(trial)
+        before, now = self._gradient(self.centre), self._gradient(trial)
         planned = self._downhill(self.centre) * self.radii
         if not lower and planned @ move < 0:  # A look in the other direction says nothing of the radii.
             return self.radii
@@ -179,11 +181,16 @@ class Search:
         turned, zero_at = before * now < 0, (before / (before - now)).nan_to_num(1.0)
         if not lower:
             return torch.where(turned, move.abs() * zero_at.clamp(0.2, 0.6), 0.6 * radii)
-        foretold, change = float((before + now) @ move) / 2, trial.loss - self.centre.loss
-        most = _FAR if abs(foretold - change) < _FORETOLD * abs(change) else _LONGER
+        predicted, change = float((before + now) @ move) / 2, trial.loss - self.centre.loss
+        most = _FAR if abs(predicted - change) < _PREDICTED * abs(change) else _LONGER
         fading = now.abs() < before.abs()
         onward = radii * torch.where(fading, (zero_at - 1).clamp(_SHORTER, most), _LONGER)
         if most != _FAR and now @ move > _FADED * (before @ move):
             onward = onward.minimum(radii)
         onward = onward.clamp_max(math.inf if most == _FAR else _LONGEST)
         return torch.where(turned, move.abs() * (1 - zero_at).clamp(0.2, 0.8), onward)
+
+
+def _trial(saved: dict[str, Any]) -> Trial:
+    """Format 2 has `weak` as `faint`."""
+    return Trial(**{"weak" if name == "faint" else name: item for name, item in saved.items()})

@@ -13,8 +13,7 @@ from lightning_bilevel.tuning.evaluator import TrialEvaluator
 from lightning_bilevel.tuning.search import Trial
 
 _UNCHANGED, _COLLAPSED, _SILENT = 0.05, 0.25, 0.01
-"""y is dead if f has fallen by less than the first share, and either ‖y‖ is down to the second share of its start, or
-f's sensitivity to a typical weight to the third."""
+"""y is dead if f has fallen by under 5%, and either ‖y‖ is down to 25% of its start or the median |∂f/∂yᵢ| to 1%."""
 _HALVINGS = 12
 _OUTSIDE = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
 """What a loss raises at an x outside its domain."""
@@ -24,15 +23,15 @@ class Beginning(NamedTuple):
     """The untrained module, under the first x."""
 
     loss: float
-    slope: float
+    feasibility: float
     """‖v‖."""
     sensitivity: float
 
 
 def measure_beginning(evaluator: TrialEvaluator) -> Beginning:
     with evaluator.oracle() as oracle:
-        (slope,) = oracle.read(oracle.lower().feasibility)
-    return Beginning(evaluator.upper_losses()[0], slope, _sensitivity(evaluator))
+        (feasibility,) = oracle.read(oracle.lower().feasibility)
+    return Beginning(evaluator.upper_losses()[0], feasibility, _sensitivity(evaluator))
 
 
 def measure_trial(
@@ -55,23 +54,23 @@ def measure_trial(
         pass
     if scales is None:
         with evaluator.on_sample() as oracle:
-            scales = measure_scale(oracle, Pair(x, first_y if trial.dead else y), beginning.slope).on_host(len(x))
+            scales = measure_scale(oracle, Pair(x, first_y if trial.dead else y), beginning.feasibility).on_host(len(x))
     if not trial.dead and scales.growth.any():
-        trial.faint = _push(evaluator, scales.move(trial.x, -scales.growth)) < WEAK * beginning.slope
+        trial.weak = _change_of_v(evaluator, scales.move(trial.x, -scales.growth)) < WEAK * beginning.feasibility
     return trial, scales
 
 
-def vet(evaluator: TrialEvaluator, scales: Scale, x: Tensor, step: Tensor, beginning: Beginning) -> Tensor:
+def safeguard_step(evaluator: TrialEvaluator, scales: Scale, x: Tensor, step: Tensor, beginning: Beginning) -> Tensor:
     """The x after a step, which is kept within the bounds and halved until g is finite there.
 
-    Without a known unit, it is also halved until it pushes y no harder than the data did at the start.
+    Without a known unit, it is also halved until it changes v by no more than ‖v‖ at the start.
     """
-    most = beginning.slope if scales.provisional and beginning.slope else math.inf
+    most = beginning.feasibility if scales.provisional and beginning.feasibility else math.inf
     for halvings in range(_HALVINGS):
         with evaluator.oracle() as oracle:
             moved = oracle.geometry.project(scales.move(x, step / 2**halvings).to(oracle.x.device)).cpu()
-        push = _push(evaluator, moved, x)
-        if push < math.inf and push <= most:
+        change = _change_of_v(evaluator, moved, x)
+        if change < math.inf and change <= most:
             break
     return moved
 
@@ -82,7 +81,7 @@ def _sensitivity(evaluator: TrialEvaluator) -> float:
         return oracle.read(oracle.upper().y.abs().median())[0]
 
 
-def _push(evaluator: TrialEvaluator, x: Tensor, start: Tensor | None = None) -> float:
+def _change_of_v(evaluator: TrialEvaluator, x: Tensor, start: Tensor | None = None) -> float:
     """How far v changes between two values of x, at the module's y. It is infinite outside g's domain."""
     with evaluator.oracle() as oracle:
         try:

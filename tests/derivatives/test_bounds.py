@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from benchmarks.solvers.bounded import CASES, Boxed, is_local_solution
 from lightning_bilevel import AdaptiveTPHSD, BoxProblem, LowerOnly, SetupError, certify, refit
 from tests.support import QUIET, SOLVERS, Regression, fit, flat, regression_data
-from tests.tuning.support import BEST, Ridge, quiet_tune, ridge_data
+from tests.tuning_support import BEST, Ridge, quiet_tune, ridge_data
 
 
 class Watched(Regression):

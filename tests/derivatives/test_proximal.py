@@ -26,7 +26,7 @@ from lightning_bilevel import (
 from lightning_bilevel.certificate.inspecting import inspecting
 from lightning_bilevel.implicit import hypergradient, linearise, solve_lower
 from tests.support import QUIET, fit, slow
-from tests.tuning.support import quiet_tune
+from tests.tuning_support import quiet_tune
 
 INPUTS, TARGETS = (tensor.double().numpy() for tensor in (LassoProblem().inputs, LassoProblem().targets))
 

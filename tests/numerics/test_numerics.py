@@ -5,11 +5,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import LbfgsInvHessProduct
+from scipy.optimize import LbfgsInvHessProduct, rosen, rosen_der
 
 from lightning_bilevel.numerics.adam import Adam
-from lightning_bilevel.numerics.bfgs import DENSE_LIMIT, InverseHessian
+from lightning_bilevel.numerics.bfgs import DENSE_LIMIT, Bfgs, InverseHessian, Trial
 from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.numerics.conjugate_residuals import conjugate_residuals
 from lightning_bilevel.numerics.line_search import weak_wolfe
 from lightning_bilevel.numerics.momentum import Nesterov
 from lightning_bilevel.numerics.power import PowerIteration
@@ -43,24 +44,60 @@ def test_adam_is_torchs_once_the_start_is_forgotten(scale):
         optimizer.step()
     torch.testing.assert_close(direction, -theirs, rtol=1e-3, atol=0)
     promised = direction @ optimizer.state[theirs]["exp_avg"]
-    torch.testing.assert_close(adam.promise(direction) / scale, promised, rtol=1e-3, atol=0)
+    torch.testing.assert_close(adam.decrease(direction) / scale, promised, rtol=1e-3, atol=0)
 
 
 def test_the_power_iteration_finds_a_negative_top_eigenvalue():
     h, power = matrix(-5, 2, 1, 0), PowerIteration(torch.ones(4, dtype=torch.float64))
     for _ in range(30):
-        power.update(h.mv, fresh=1.0, inertia=0.01)
+        power.update(h.mv, weight=1.0, inertia=0.01)
     assert (power.norm, power.spread) == pytest.approx((5, 0), abs=1e-6)
 
 
 def test_conjugate_gradients_solve_a_system_and_leave_a_null_space_alone():
     h = matrix(4, 2, 1, 0.1, 0)
     target = h @ torch.randn(5, dtype=torch.float64)
-    torch.testing.assert_close(conjugate_gradients(h.mv, target, 10, 1e-10), torch.linalg.pinv(h) @ target)
+    solved = conjugate_gradients(h.mv, target, 10, 1e-10)
+    torch.testing.assert_close(solved.vector, torch.linalg.pinv(h) @ target)
+    assert (solved.converged, solved.iterations, solved.indefinite) == (True, 4, False)
 
 
-def test_conjugate_gradients_stop_at_negative_curvature():
-    assert not conjugate_gradients(torch.neg, torch.ones(3), 10, 1e-6).any()
+@pytest.mark.parametrize("solve", [conjugate_gradients, conjugate_residuals])
+def test_a_krylov_solver_says_when_it_has_not_converged(solve):
+    h, target = matrix(4, 2, 1, 0.1), torch.randn(4, dtype=torch.float64)
+    assert solve(h.mv, target, 2, 1e-8)[1:] == (False, 2, False)
+    stopped = solve(torch.neg, target, 10, 1e-8)
+    assert (stopped.vector.any(), stopped.converged, stopped.indefinite) == (False, False, True)
+    assert solve(h.mv, 0 * target, 10, 1e-8)[1:] == (True, 0, False)
+
+
+def test_conjugate_gradients_solve_each_row_by_itself():
+    curvatures = torch.tensor([[1.0, 2.0, 4.0], [3.0, 3.0, 3.0], [-1.0, -1.0, -1.0]], dtype=torch.float64)
+    solved = conjugate_gradients(curvatures.mul, torch.ones_like(curvatures), 10, 1e-10)
+    torch.testing.assert_close(solved.vector, (1 / curvatures).clamp_min(0))
+    assert not solved.converged
+
+
+def test_conjugate_residuals_leave_what_no_solution_can_reach():
+    h, target = matrix(4, 2, 1, 0.1, 0, 0), torch.randn(6, dtype=torch.float64)
+    solved = conjugate_residuals(h.mv, target, 20, 1e-8)
+    torch.testing.assert_close(h @ solved.vector, h @ torch.linalg.pinv(h) @ target)
+    assert solved.converged
+
+
+def test_bfgs_finds_the_bottom_of_rosenbrocks_valley_and_then_says_so():
+    def at(point):
+        return rosen(point.numpy()), torch.tensor(rosen_der(point.numpy()))
+
+    def evaluate(move):
+        value, gradient = at(point + move)
+        return Trial(value - at(point)[0], gradient, move, point + move)
+
+    bfgs, point, steps = Bfgs(0.1), torch.tensor([-1.2, 1.0], dtype=torch.float64), 0
+    while (found := bfgs.step(evaluate, at(point)[1], 1e-14, 0.0)) is not None and steps < 100:
+        point, steps = found, steps + 1
+    assert point.tolist() == pytest.approx([1, 1], abs=1e-8)
+    assert steps < 60
 
 
 @pytest.mark.parametrize("size", [6, DENSE_LIMIT + 1])
@@ -89,13 +126,12 @@ def test_the_line_search_keeps_out_of_what_is_ruled_out_and_says_when_nothing_is
     assert weak_wolfe(lambda t: (t, 1.0, t), -1.0, 1e-6, 1e3, 0.0) is None
 
 
-def test_rprop_takes_the_secant_at_a_turn_and_expands_only_when_told():
-    rprop, move = Rprop(torch.tensor([1.0, 0.5, 1.0, 1.0])), torch.ones(4)
-    now = torch.tensor([1.0, -1, -1, -1])
-    lengths = rprop.lengths(move, torch.full((4,), -3.0), now, now > 0, torch.tensor([False, False, False, True]))
-    assert lengths.tolist() == pytest.approx([0.25, 0.6, 1.0, 1.5])
-    rprop.reject(torch.tensor([0.5, 0.3, 0.0, 9.0]))
-    assert rprop.radii.tolist() == pytest.approx([0.25, 0.15, 0.125, 0.75])
+def test_rprop_grows_while_a_sign_stays_and_shrinks_when_it_turns():
+    rprop, longest = Rprop(), torch.tensor([9.0, 1.1, 9.0, 9.0])
+    assert rprop.step(torch.tensor([3.0, 1e-9, -2, 0]), longest).tolist() == [-1, -1, 1, 0]
+    assert rprop.step(torch.ones(4), longest).tolist() == pytest.approx([-1.3, -1.1, -0.5, -1])
+    rprop.reject(0.1)
+    assert rprop.step(-torch.ones(4), longest).tolist() == pytest.approx([0.13, 0.11, 0.05, 0.1])
 
 
 def mean_of(numbers):

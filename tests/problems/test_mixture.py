@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 
 from lightning_bilevel import SetupError, SourceMixture, SourceMixtureDataModule, certify
 from tests.support import fit
-from tests.tuning.support import quiet_tune
+from tests.tuning_support import quiet_tune
 
 
 def line(count, slope):

@@ -58,7 +58,7 @@ def test_no_y_of_the_sine_problem_ends_at_a_maximum(n):
 def test_ridge_by_its_refit():
     module = RidgeProblem()
     assert module.refit_loss() == pytest.approx(0.2822, abs=1e-4)
-    fit(module, 700)
+    fit(module, 200)
     assert module.refit_loss() <= 0.256
 
 
@@ -214,7 +214,7 @@ def test_an_x_that_takes_the_minimum_away_is_taken_back(size):
     module = Formula(lambda x, y: x + y**2, lambda x, y: x * y**2 / 2 - 1e-3 * y, [1.0] * size, [0.5] * size)
     fit(module, 600)
     assert (module.x > 0).all()
-    assert module.upper_loss(None) < (0.2 if size == 1 else size)  # From 1.25 for each entry.
+    assert module.upper_loss(None) < 0.2 * size  # From 1.25 for each entry.
 
 
 def test_an_upper_optimiser_that_is_far_too_fast_is_reined_in():

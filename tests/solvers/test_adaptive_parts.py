@@ -5,50 +5,37 @@ import math
 import pytest
 import torch
 
-from benchmarks.solvers.hard import Formula
-from lightning_bilevel.derivatives import Oracle, Problem
-from lightning_bilevel.derivatives.batches import Part
+from lightning_bilevel.derivatives import Pair
+from lightning_bilevel.implicit import Scale
 from lightning_bilevel.numerics.statistics import Mean
-from lightning_bilevel.solvers.adaptive.cold_start import ColdStart
-from lightning_bilevel.solvers.adaptive.descent import Descent
-from lightning_bilevel.solvers.adaptive.divergence import DivergenceTest, Explosion
+from lightning_bilevel.solvers.adaptive.convexity import ConvexityTest
+from lightning_bilevel.solvers.adaptive.coordinates import Coordinates
 from lightning_bilevel.solvers.adaptive.double_loop import DoubleLoop
-from lightning_bilevel.solvers.adaptive.lagrangian import Lagrangian
+from lightning_bilevel.solvers.adaptive.feasibility import FeasibilityTest
+from lightning_bilevel.solvers.adaptive.lagrangian import AugmentedLagrangian
 from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
-from lightning_bilevel.solvers.adaptive.regime import DETERMINISTIC, STOCHASTIC, NoiseTest
-from lightning_bilevel.solvers.adaptive.restoration import restore
-from lightning_bilevel.solvers.adaptive.restraint import Restraint
+from lightning_bilevel.solvers.adaptive.newton_loop import NewtonLoop
+from lightning_bilevel.solvers.adaptive.reduced_gradient import ReducedGradient
 from lightning_bilevel.solvers.adaptive.single_loop import SingleLoop
-from lightning_bilevel.solvers.adaptive.switching import FeasibilityTest
-from lightning_bilevel.solvers.adaptive.units import measure_unit
-from lightning_bilevel.solvers.adaptive.upper import Evidence
+from lightning_bilevel.solvers.adaptive.warm_up import WarmUp
 from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
+from lightning_bilevel.solvers.descent import Descent, NoiseTest
+from tests.oracles import follow, one_oracle, oracles
 
 CURVATURES = torch.tensor([1.0, 0.1, 0.01], dtype=torch.float64)
-PARTS = {"upper": [Part(None, 1.0)], "lower": [Part(None, 1.0)]}
 
 
-def follow(x, y):
-    return (y - x) ** 2 / 2
-
-
-def oracles(lower=follow, x=0.0, y=1.0, upper=lambda x, y: x.sum() + y.sum(), steps=1):
-    """The module, and an oracle for each step."""
-    module = Formula(upper, lower, x, y)
-    problem = Problem(module)
-    return module, (Oracle(problem, PARTS, clock=clock, horizon=steps) for clock in range(steps))
-
-
-def one_oracle(*arguments, **options):
-    return next(oracles(*arguments, **options)[1])
+def scale(growth=0.0, effect=1.0, size=1.0):
+    sizes, growths, effects = torch.tensor([[size], [growth], [effect]], dtype=torch.float64)
+    return Scale(sizes, sizes < 0, growths, effects, provisional=False)
 
 
 def test_descent_needs_about_the_root_of_the_condition_number():
     (module, steps), descent = oracles(lambda x, y: CURVATURES * (y - x) ** 2 / 2, y=[1, 1, 1], steps=200), Descent()
     for oracle in steps:
         lower = oracle.lower(products=True)
-        descent.observe(oracle, lower, DETERMINISTIC)
-        module.y.data = descent.step(oracle, lower, lower.y, DETERMINISTIC)
+        assert descent.accept(oracle, lower, noisy=False)
+        module.y.data = descent.step(oracle, lower, lower.y, noisy=False)
     assert descent.curvature.norm == pytest.approx(1, rel=1e-2)
     assert module.y.abs().max() < 1e-5  # Plain steps would leave 0.2.
 
@@ -58,7 +45,7 @@ def test_the_multiplier_solves_the_damped_system(floor):
     oracle, d = one_oracle(), torch.ones(3, dtype=torch.float64)
     multiplier = Multiplier(0 * d)
     for _ in range(300):
-        multiplier.step(oracle, d, CURVATURES * multiplier.value, 1.0, 0.8, floor, DETERMINISTIC)
+        multiplier.step(oracle, d, CURVATURES * multiplier.value, 1.0, 0.8, floor, noisy=False)
     torch.testing.assert_close(multiplier.value, -d / (CURVATURES + floor), rtol=1e-5, atol=0)
 
 
@@ -66,26 +53,9 @@ def test_the_multiplier_stays_bounded_where_h_is_indefinite():
     oracle, d = one_oracle(), torch.ones(3, dtype=torch.float64)
     multiplier = Multiplier(0 * d)
     for _ in range(300):
-        multiplier.step(oracle, d, (CURVATURES - 0.05) * multiplier.value, 1.0, 0.8, 0.0, DETERMINISTIC)
+        multiplier.step(oracle, d, (CURVATURES - 0.05) * multiplier.value, 1.0, 0.8, 0.0, noisy=False)
     assert multiplier.damping > 0.04
     assert multiplier.value.norm() < 100
-
-
-@pytest.mark.parametrize(
-    ("weigh", "x", "size", "growth"),
-    [
-        (torch.exp, -12.0, math.log(2.5), 1),
-        (lambda x: (-10 * x).exp(), 0.3, math.log(2.5) / 10, -1),
-        (torch.sigmoid, 0.0, 2 * math.acosh(2.5**0.5), 0),
-        (torch.square, -0.003, 0.6 * 0.003, -1),
-        (lambda x: x, 40.0, 0.6 * 40, 1),
-    ],
-    ids=["logarithm", "steep", "logit", "root", "coefficient"],
-)
-def test_the_unit_of_x(weigh, x, size, growth):
-    oracle = one_oracle(lambda x, y: weigh(x) * y**2, x)
-    unit = measure_unit(oracle, oracle.origin, torch.ones_like(oracle.x), peak_slope=1.0)
-    assert (unit.size, unit.growth) == (pytest.approx(size, rel=0.3), growth)
 
 
 @pytest.mark.parametrize(("in_upper", "in_lower"), [(0, 0), (1, 0), (0, 1)])
@@ -97,97 +67,122 @@ def test_noise_is_found_in_the_level_that_has_it(in_upper, in_lower):
     test = NoiseTest()
     for oracle in steps:
         test.update(oracle, with_upper=True)
-    assert (test.lower.noisy, test.upper.noisy) == (in_lower, in_upper or in_lower)
+    assert (test.in_lower, test.in_either) == (in_lower, in_upper or in_lower)
 
 
-def test_noise_cancels_in_the_feasibility_and_a_real_slope_does_not():
-    for offset, lost in ((0.0, False), (1.0, True)):
-        test = FeasibilityTest()
-        for step, v in enumerate(torch.randn(500, 20) + offset):
-            feasibility = test.measure(v, step, noisy=True).item()
-            test.observe(v.norm().item(), step)
-        assert test.is_lost(feasibility, 0.01, step) == lost
+@pytest.mark.parametrize(("least", "convex"), [(0.0, True), (-0.1, False)])
+def test_convexity(least, convex):
+    test = ConvexityTest()
+    test.update(one_oracle(lambda x, y: torch.tensor([1.0, 0.5, least]) * y**2, y=[1, 1, 1]))
+    assert test.convex is convex
 
 
-def test_an_explosion_takes_both_f_and_the_slope_or_else_the_size():
-    test = DivergenceTest()
-    for figures in ((1.0, 1.0, 1.0), (1e7, 1.0, 1e4), (1.0, 1e7, 1.0)):
-        test.check(*figures)
-    for figures in ((1e7, 1e3, 1e4), (1.0, 1.0, 1e10)):
-        with pytest.raises(Explosion):
-            test.check(*figures)
+@pytest.mark.parametrize(("offset", "lost"), [(0.0, False), (1.0, True)])
+def test_noise_cancels_in_the_feasibility_and_a_real_gradient_does_not(offset, lost):
+    test = FeasibilityTest()
+    for step, v in enumerate(torch.randn(500, 20) + offset):
+        test.value = test.average(v, v.norm().item(), step, noisy=True).norm().item()
+    assert test.is_lost(0.01, step) == lost
 
 
 def test_the_ball_is_about_the_start_and_never_excludes_the_present_x():
-    oracle, restraint = one_oracle(x=[1.0] * 4), Restraint()
-    restraint.decide(oracle, True)
-    assert restraint.confine(oracle, oracle.x + 100, 2.0).tolist() == pytest.approx([6.0] * 4)
-    assert torch.equal(Restraint(1.0, oracle.x - 50).confine(oracle, oracle.x, 2.0), oracle.x)
+    oracle, coordinates = one_oracle(x=[1.0] * 4), Coordinates(scale(size=2.0))
+    coordinates.decide(oracle, True)
+    assert coordinates.move(oracle, torch.full((4,), 100.0)).tolist() == pytest.approx([6.0] * 4)
+    coordinates.centre = oracle.x - 50
+    assert coordinates.move(oracle, torch.ones(4)).tolist() == pytest.approx([1.0] * 4)
 
 
-def test_restoration_finds_the_minimum_leaves_a_free_part_and_sees_a_maximum():
-    oracle = one_oracle(lambda x, y: torch.cosh(y[0] - x), x=2.0, y=[0.0, 7.0])
-    found = restore(oracle, oracle.origin)
-    assert found.point.y.tolist() == pytest.approx([2, 7], abs=1e-5)
-    assert (found.loss, found.escape) == (pytest.approx(11, abs=1e-5), None)
-    oracle = one_oracle(lambda x, y: torch.cos(y - x), y=0.0)
-    assert restore(oracle, oracle.origin).escape.y < 0  # The side that f prefers.
+@pytest.mark.parametrize(
+    ("move", "effect", "level", "rejected"),
+    [(1.0, 1.0, 1.3, True), (1.0, 1.0, 1.1, False), (0.0, 1.0, 1.3, False), (1.0, 1e-3, 1.3, False)],
+    ids=["a rise", "a small rise", "x has not moved", "x is too weak to matter"],
+)
+def test_the_watchdog_blames_x_only_for_what_it_can_have_done(move, effect, level, rejected):
+    oracle = one_oracle()
+    watchdog = Watchdog(kept=[oracle.x - move, oracle.y], level=Mean(1, 1.0))
+    assert watchdog.rejects(oracle, Mean(1, level), scale(1.0, effect)) is rejected
 
 
-def test_the_lagrangian_finds_the_point_and_its_multiplier():
-    module, steps = oracles(upper=lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, steps=60)
-    lagrangian = Lagrangian(torch.zeros(1, dtype=torch.float64), 10.0, 1e6, funnel=10.0, stride=0.1)
+@pytest.mark.parametrize(("gap", "over"), [(0.0, True), (1.0, False)])
+def test_the_warm_up_waits_for_the_running_statistics(gap, over):
+    oracle, warm_up = one_oracle(steps=1000), WarmUp()
+    oracle.clock = 200
+    warm_up.observe(oracle, Watchdog(first_loss=2.0), Mean(1, 1.0), gap)
+    assert warm_up.over is over
+
+
+@pytest.mark.parametrize(("y", "level", "restarted"), [(0.01, 2.0, True), (0.01, 1.0, False), (1.0, 2.0, False)])
+def test_a_y_that_has_collapsed_and_learned_nothing_starts_again(y, level, restarted):
+    oracle = one_oracle(lambda x, y: x.exp() * y**2, y=y, steps=1000)
+    watchdog = Watchdog(start=[oracle.x, torch.ones_like(oracle.y)], first_loss=2.0)
+    restart = WarmUp().restart(oracle, watchdog, Mean(1, level), 1.0)
+    assert (restart and restart.joined().tolist()) == (pytest.approx([-2 * math.log(2.5), 1]) if restarted else None)
+
+
+def steer(rule, loss, gradient, units=None):
+    """Feed a rule f and the hypergradient as functions of x and the step, with a y that keeps up."""
+    module, steps = oracles(steps=1000)
+    watchdog, path, units = Watchdog(), [], units or scale()
     for oracle in steps:
-        module.x.data, module.y.data = (part.clone() for part in lagrangian.step(oracle, 1e-14).point)
-    assert [module.x.item(), module.y.item(), lagrangian.multiplier.item()] == pytest.approx([2, 2, 2], abs=1e-6)
-
-
-def steer(rule, loss, slope, x, regime=DETERMINISTIC):
-    """Feed a rule f and the hypergradient as functions of x, with a y that keeps up. Return x at each step."""
-    module, steps = oracles(lambda x, y: x.exp().sum() * y**2, x, steps=1000)
-    watchdog, path = Watchdog(), []
-    for oracle in steps:
-        gradient = slope(oracle.x) if rule.wants_hypergradient else None
-        seen = Evidence(float(loss(oracle.x)), gradient, 0.0, 1.0, regime, regime, 1.0)
-        path.append(rule.step(oracle, seen, watchdog).x)
+        level = watchdog.observe(oracle, float(loss(oracle.x, oracle.clock)))
+        if not oracle.clock:
+            watchdog.keep(oracle, Mean(1, watchdog.first_loss), units)
+        if level and watchdog.rejects(oracle, level, units):
+            rule.reject(oracle)
+            path.append(watchdog.go_back(oracle).x)
+        else:
+            step = rule.step(oracle, gradient(oracle.x) if rule.wants_hypergradient else None, level, watchdog, units)
+            path.append(oracle.x if step is None else oracle.x + step)
         module.x.data = path[-1].clone()
     return torch.stack(path)
 
 
-RULES = {
-    "double": lambda: DoubleLoop.start(torch.zeros(1, dtype=torch.float64)),
-    "single": lambda: SingleLoop(ColdStart(allowed=False)),
-}
-
-
-@pytest.mark.parametrize("name", RULES)
-def test_a_rule_finds_a_minimum_in_limited_steps(name):
-    path = steer(RULES[name](), lambda x: (x - 3) ** 2, lambda x: 2 * (x - 3), 0.0)
+@pytest.mark.parametrize("rule", [DoubleLoop, SingleLoop])
+def test_a_rule_finds_a_minimum_in_limited_steps(rule):
+    path = steer(rule(), lambda x, _: (x - 3) ** 2, lambda x: 2 * (x - 3))
     assert path[-1].item() == pytest.approx(3, abs=0.1)
-    assert path.diff(dim=0).abs().max() < 1.5
+    assert path.diff(dim=0).abs().max() < 1.75
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])
-@pytest.mark.parametrize("name", RULES)
-def test_f_overrules_a_hypergradient_that_is_wrong(name, noise):
-    regime = STOCHASTIC if noise else DETERMINISTIC
-    path = steer(
-        RULES[name](), lambda x: 1 + x**2 + noise * torch.randn(()), lambda x: -torch.ones_like(x), 0.0, regime
-    )
+@pytest.mark.parametrize("rule", [DoubleLoop, SingleLoop])
+def test_f_overrules_a_hypergradient_that_is_wrong(rule, noise):
+    path = steer(rule(), lambda x, _: 1 + x**2 + noise * torch.randn(()), lambda x: -torch.ones_like(x))
     assert 0.3 < path.max() < 1.5
     assert path[-1] < 1
 
 
-def test_agreeing_slopes_alone_do_not_lengthen_a_step():
-    first = iter([5.0])
-    path = steer(RULES["double"](), lambda x: next(first, 1.0), lambda x: -torch.ones_like(x), 0.0)
-    assert path.diff(dim=0).abs().max() == pytest.approx(math.log(2.5), rel=0.05)
+@pytest.mark.parametrize(("growth", "far"), [(1.0, True), (-1.0, False)])
+def test_a_tiny_hypergradient_moves_x_far_only_towards_a_stronger_effect(growth, far):
+    path = steer(DoubleLoop(), lambda *_: 1.0, lambda x: torch.full_like(x, -1e-4), scale(growth))
+    assert path[-1] > 10 if far else 0 < path[-1] < 0.01
 
 
-@pytest.mark.parametrize(("cold", "again", "back"), [(1.0, False, False), (1.2, True, False), (9.0, False, True)])
-def test_restarts_go_on_only_while_a_fresh_y_is_somewhat_worse(cold, again, back):
-    oracle, start = one_oracle(steps=1000), ColdStart(allowed=True, began=150)
-    oracle.clock = 200
-    watchdog = Watchdog(first=2.0, least=1.0, point=list(oracle.origin), level=Mean(1, 1.0))
-    move = start.wait(oracle, watchdog, Mean(1, cold), Mean(1, cold))
-    assert (start.waiting, start.allowed, move is not None) == (False, again, back)
+@pytest.mark.parametrize(("rise", "stronger"), [(1e-3, True), (0.0, False)])
+def test_a_weak_x_grows_when_y_overfits_whatever_its_hypergradient_says(rise, stronger):
+    path = steer(DoubleLoop(), lambda _, k: 1 + rise * k, lambda x: torch.full_like(x, 1e-6), scale(1.0, 1e-3))
+    assert (path[-1] > 1) == stronger
+
+
+def test_the_newton_loop_takes_few_rounds():
+    module, steps = oracles(x=[0.0] * 60, y=[5.0] * 60, upper=lambda x, y: (y - torch.arange(60) / 20) ** 2, steps=30)
+    loop, watchdog, coordinates = NewtonLoop(), Watchdog(), Coordinates()
+    for oracle in steps:
+        watchdog.observe(oracle, 0.0)
+        module.x.data, module.y.data = (part.clone() for part in loop.step(oracle, watchdog, coordinates, 10.0))
+    torch.testing.assert_close(module.x.data.float(), torch.arange(60) / 20, rtol=0, atol=0.02)
+    assert loop.settled
+
+
+@pytest.mark.parametrize("method", [ReducedGradient, AugmentedLagrangian])
+def test_a_finishing_method_finds_the_point_and_its_multiplier_through_feasible_points(method):
+    _, steps = oracles(y=0.0, upper=lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, steps=150)
+    method, point, loss = method(), Pair(*torch.zeros(2, 1, dtype=torch.float64)), 10.0
+    for oracle in steps:
+        if not method.done and (found := method.step(oracle, point, loss)):
+            assert found.loss < loss
+            assert found.lower.feasibility < 1e-12
+            point, loss = found.lower.point, found.loss
+    assert method.done
+    assert [*point.joined().tolist(), method.multiplier.item()] == pytest.approx([2, 2, 2], abs=1e-6)

@@ -5,37 +5,11 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
-from torch.nn import functional
 
+from benchmarks.solvers.crowded import Crowded
 from benchmarks.solvers.hard import Formula
 from lightning_bilevel import AdaptiveTPHSD, BilevelLightningModule
 from tests.support import Weighted, fit, flat, labelled, share_right
-
-
-class Crowded(BilevelLightningModule):
-    """600 sample weights, 40% of them on wrong labels, and 40 trusted samples, all kept in the module."""
-
-    def __init__(self, **kwargs):
-        super().__init__(**kwargs)
-        generator = torch.Generator().manual_seed(0)
-        self.truth = torch.randint(2, (2640,), generator=generator)
-        inputs = torch.randn(2640, 60, generator=generator) + 0.2 * (2 * self.truth[:, None] - 1)
-        self.register_buffer("inputs", inputs, persistent=False)
-        self.labels = self.truth[:600] ^ (torch.rand(600, generator=generator) < 0.4)
-        self.x, self.y = nn.Parameter(torch.zeros(600)), nn.Parameter(torch.zeros(60, 2))
-
-    def upper_parameters(self):
-        return [self.x]
-
-    def upper_loss(self, batch):
-        return functional.cross_entropy(self.inputs[600:640] @ self.y, self.truth[600:640])
-
-    def lower_loss(self, batch):
-        losses = functional.cross_entropy(self.inputs[:600] @ self.y, self.labels, reduction="none")
-        return (self.x.sigmoid() * losses).mean() + 5e-4 * self.y.square().sum()
-
-    def test_loss(self):
-        return functional.cross_entropy(self.inputs[640:] @ self.y, self.truth[640:]).item()
 
 
 @pytest.mark.slow
@@ -120,9 +94,11 @@ def test_steps_that_shrink_below_the_range_of_their_squares_do_no_harm(dtype):
         return h * (10 + x.tanh()) * y * y
 
     module = Formula(lambda x, y: y * y, lower, [0.0] * 20, [1.0] * 20, solver=solver)
+    seen = []
+    module.on_train_batch_end = lambda *_: seen.append((module.y.norm().item(), module.solver_state.descent.retreats))
     fit(module.to(dtype), 700)
     assert module.y.norm() < 1e-15
-    assert module.solver_state.descent.retreats <= 1  # One overshoot comes early, while y is still large.
+    assert len({retreats for size, retreats in seen if size < 1e-3}) == 1  # No step is taken back once y is small.
 
 
 @pytest.mark.parametrize(

@@ -68,26 +68,26 @@ def signs(count):
     return TensorDataset(inputs, (inputs[:, 5] > 0).long())
 
 
-def assert_learns(module, compile_whole=False):
+TOO_STRONG = 0.05
+
+
+def assert_learns(model, steps=120, compile_whole=False):
+    """From a decay that is too strong, which must end at less than half of it."""
+    module = LearnedWeightDecay(model, initial_decay=TOO_STRONG)
     data, (inputs, labels) = BilevelDataModule(signs(200), signs(400), 32), signs(500).tensors
-    fit(
-        torch.compile(module, backend="aot_eager") if compile_whole else module,
-        120,
-        data,
-        report=True,
-        limit_val_batches=0,
-    )
+    fitted = torch.compile(module, backend="aot_eager") if compile_whole else module
+    fit(fitted, steps, data, report=True, limit_val_batches=0)
     with torch.no_grad():
         assert (module.eval()(inputs).argmax(1) == labels).float().mean() > 0.9
-    assert abs(module.decays()["model"].log() - torch.tensor(1e-3).log()) > 0.01
+    assert module.decays()["model"] < TOO_STRONG / 2
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_model_learns_and_its_decay_moves(name):
-    module = LearnedWeightDecay(MODELS[name]())
-    frozen = {key: p.clone() for key, p in module.named_parameters() if not p.requires_grad}
-    assert_learns(module)
-    assert all(torch.equal(module.get_parameter(key), value) for key, value in frozen.items())
+def test_a_model_learns_and_its_decay_falls(name):
+    model = MODELS[name]()
+    frozen = {key: p.clone() for key, p in model.named_parameters() if not p.requires_grad}
+    assert_learns(model)
+    assert all(torch.equal(model.get_parameter(key), value) for key, value in frozen.items())
 
 
 def test_a_deep_batch_norm_network_trains_although_its_curvature_is_huge():
@@ -95,12 +95,14 @@ def test_a_deep_batch_norm_network_trains_although_its_curvature_is_huge():
     module = LearnedWeightDecay(chain(nn.Linear(8, 32), *blocks, nn.Linear(32, 8)))
     rates = []
     module.on_train_batch_end = lambda *_: rates.append(module.solver_state.descent.range_test.rate)
-    assert_learns(module)
+    fit(module, 120, BilevelDataModule(signs(200), signs(400), 32), limit_val_batches=0)
+    inputs, labels = signs(500).tensors
+    assert (module.eval()(inputs).argmax(1) == labels).float().mean() > 0.9
     assert any(rates)
 
 
 def test_a_module_compiled_as_a_whole():
-    assert_learns(LearnedWeightDecay(chain(nn.Linear(8, 8), nn.Tanh())), compile_whole=True)
+    assert_learns(chain(nn.Linear(8, 8), nn.Tanh()), compile_whole=True)
 
 
 class Stream(IterableDataset):
@@ -124,9 +126,9 @@ def test_dict_batches_from_loaders_of_any_length(kind):
         "unknown": {"upper": DataLoader(Stream(), 5), "lower": DataLoader(Stream(), 8)},
         "single": DataLoader(rows, 8),
     }[kind]
-    module = OnDicts(micro_batches=2)
-    assert fit(module, 200, loaders).global_step == 200
-    inputs, targets = samples(24, 0).tensors
+    module, (inputs, targets) = OnDicts(micro_batches=2), samples(24, 0).tensors
+    module.x.data.fill_(0.3)  # Left alone, so strong a decay leaves at least 0.7 of the variance.
+    assert fit(module, 80, loaders).global_step == 80
     assert functional.mse_loss(module.net(inputs), targets) < 0.4 * targets.var()
 
 

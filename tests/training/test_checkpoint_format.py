@@ -4,6 +4,7 @@ Each folder of `fixtures/` was written by the release of its format. Never write
 have `write_fixtures` fill a new folder.
 """
 
+import json
 import shutil
 from functools import partial
 from pathlib import Path
@@ -11,11 +12,11 @@ from pathlib import Path
 import pytest
 import torch
 
-import lightning_bilevel
 from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, BoxProblem, SetupError, SineProblem, compare
+from lightning_bilevel.comparison import RunRecord
 from lightning_bilevel.solvers.storage import dump_state
 from tests.support import SOLVERS, Regression, Trace, Weighted, fit, flat, labelled, regression_data
-from tests.tuning.support import Ridge, losses, quiet_tune, ridge_data
+from tests.tuning_support import Ridge, losses, quiet_tune, ridge_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using", "ignore:The loaded checkpoint was produced")
 
@@ -46,11 +47,30 @@ def comparison(folder):
     return compare(SineProblem, solvers=solvers, seeds=1, max_steps=10, folder=folder, progress_bar=False)
 
 
-def test_a_tuning_of_format_2_goes_on(messages):
-    shutil.copytree(FIXTURES / "format-2" / "tuning", "tuning")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_tuning_goes_on(version, messages):
+    shutil.copytree(FIXTURES / f"format-{version}" / "tuning", "tuning")
     continued = quiet_tune(Ridge(), ridge_data(), trainings=3)
     assert "after training 2" in messages.getvalue()
     assert losses(continued)[2] < min(losses(continued)[:2])
+
+
+def contents(folder):
+    return {path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_another_tuning_leaves_the_folder_of_format_2_alone():
+    shutil.copytree(FIXTURES / "format-2" / "tuning", "tuning")
+    quiet_tune(Ridge(0.5), ridge_data(), trainings=2)
+    assert contents("tuning/version_0") == contents(FIXTURES / "format-2" / "tuning")
+
+
+def test_a_comparison_of_format_2_stays_readable_and_is_not_overwritten():
+    shutil.copytree(released := FIXTURES / "format-2" / "comparison", "comparison")
+    runs = [RunRecord(**json.loads(path.read_text())) for path in sorted(released.glob("runs/*.json"))]
+    assert [(run.name, run.steps) for run in runs] == [("AdaptiveTPHSD", 10), ("TPHSD", 10)]
+    assert comparison("comparison").runs[1].final == pytest.approx(runs[1].final)
+    assert contents(released) < contents("comparison")
 
 
 def assert_holds(now, saved):
@@ -77,8 +97,13 @@ def opened(name, version):
     return saved["optimizer_states"][0]["solver_state"], dump_state(module.solver_state)
 
 
-MIGRATED = ["AdaptiveTPHSD", "LowerOnly", "own-optimiser", "minibatches", "held-back"]
-UNCHANGED = [(name, 2) for name in RUNS] + [(name, 1) for name in ("TPHSD", "BOME", "MEHA", "F2SA", "SOBA")]
+MIGRATED_1 = ["AdaptiveTPHSD", "LowerOnly", "own-optimiser", "minibatches", "held-back"]
+MIGRATED = [(name, 1) for name in MIGRATED_1] + [(name, 2) for name in (*MIGRATED_1, "bounds", "batch-norm")]
+UNCHANGED = [
+    *((name, 1) for name in ("TPHSD", "BOME", "MEHA", "F2SA", "SOBA")),
+    *((name, 2) for name in RUNS if (name, 2) not in MIGRATED),
+    *((name, 3) for name in RUNS),
+]
 
 
 @pytest.mark.parametrize(("name", "version"), UNCHANGED)
@@ -87,19 +112,33 @@ def test_a_state_opens_whole(name, version):
     assert_holds(now, saved)
 
 
-@pytest.mark.parametrize("name", MIGRATED)
-def test_format_1_is_migrated(name):
-    saved, now = opened(name, 1)
+@pytest.mark.parametrize(("name", "version"), MIGRATED)
+def test_an_earlier_state_is_migrated(name, version):
+    saved, now = opened(name, version)
     same = ("steps", "step_size", "phase", "tolerance", "switches", "restoring_steps", "lower_optimizer", "optimizer")
     assert_holds(now, {key: saved[key] for key in same if key in saved})
+    assert now["descent"]["peak_norm"] == saved["descent"]["peak_slope"] > 0
+    if "multiplier" in saved:
+        assert now["coordinates"]["crowding"] == saved["restraint"]["crowding"]
+    (assert_format_1 if version == 1 else assert_format_2)(saved, now)
+
+
+def assert_format_1(saved, now):
     assert now["descent"]["curvature"]["norm"] == saved["descent"]["curvature"] > 0
     if "multiplier" in saved:
         multiplier = saved["polish"]["lagrangian"]["multiplier"] if saved["polishing"] else saved["multiplier"]["value"]
         assert torch.equal(now["multiplier"]["value"], multiplier)
-        assert now["restraint"]["crowding"] == saved["restraint"]["crowding"]
 
 
-@pytest.mark.parametrize(("name", "version"), UNCHANGED + [(name, 1) for name in MIGRATED])
+def assert_format_2(saved, now):
+    assert_holds(now["descent"], {key: item for key, item in saved["descent"].items() if "slope" not in key})
+    assert_holds(now, {key: saved[key] for key in ("noise", "multiplier") if key in saved})
+    if watchdog := saved.get("watchdog"):
+        assert_holds(now["watchdog"], {"start": watchdog["start"], "kept": watchdog["point"]})
+        assert_holds(now["coordinates"]["centre"], saved["restraint"]["centre"])
+
+
+@pytest.mark.parametrize(("name", "version"), UNCHANGED + MIGRATED)
 def test_a_run_goes_on_without_a_jump(name, version):
     (build, data), path = RUNS[name], FIXTURES / f"format-{version}" / f"{name}.ckpt"
     module, trace = build(), Trace()
@@ -109,22 +148,15 @@ def test_a_run_goes_on_without_a_jump(name, version):
     fit(module, 100, data and data(), trace, ckpt_path=path)
     assert module.solver_state.steps == 100
     steps = torch.stack([there, *trace.points[:5]]).diff(dim=0).norm(dim=1)
-    assert steps.max() < 0.25 * (there - start).norm()
+    # A longer run undoes the annealing, and BatchNorm's rate is the largest.
+    assert steps.max() < (0.35 if name == "batch-norm" else 0.25) * (there - start).norm()
 
 
-def test_a_migrated_run_reaches_the_answer():
-    module = RUNS["AdaptiveTPHSD"][0]()
-    fit(module, 200, ckpt_path=FIXTURES / "format-1" / "AdaptiveTPHSD.ckpt")
+@pytest.mark.parametrize(("name", "version"), [("AdaptiveTPHSD", 1), ("AdaptiveTPHSD", 2), ("bounds", 2)])
+def test_a_migrated_run_reaches_the_answer(name, version):
+    module = RUNS[name][0]()
+    fit(module, 200, ckpt_path=FIXTURES / f"format-{version}" / f"{name}.ckpt")
     torch.testing.assert_close((module.x.data, module.y.data), module.solution(), rtol=0, atol=1e-6)
-
-
-def test_the_earlier_import_paths_still_work():
-    from lightning_bilevel.refitting import refit
-
-    from lightning_bilevel.certificate import certify
-    from lightning_bilevel.comparison import compare
-
-    assert (certify, compare, refit) == (lightning_bilevel.certify, lightning_bilevel.compare, lightning_bilevel.refit)
 
 
 @pytest.fixture
@@ -140,9 +172,9 @@ def test_another_solvers_state_is_refused(path):
 
 def test_a_newer_format_is_refused(path):
     saved = torch.load(path)
-    saved["bilevel"]["format_version"] = 3
+    saved["bilevel"]["format_version"] = 4
     torch.save(saved, path)
-    with pytest.raises(SetupError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(SetupError, match=r"format version 4.*Upgrade"):
         Regression.load_from_checkpoint(path)
 
 

@@ -8,7 +8,7 @@ import torch
 from benchmarks.solvers.ridge import RidgeProblem
 from lightning_bilevel import AdaptiveTPHSD, LowerOnly, compare, refit
 from tests.support import Regression, fit, flat, regression_data
-from tests.tuning.support import quiet_tune
+from tests.tuning_support import quiet_tune
 
 
 def test_it_reaches_the_closed_form_and_leaves_the_module():

@@ -20,7 +20,7 @@ from lightning_bilevel.tuning.evaluator import TrialEvaluator
 from lightning_bilevel.tuning.trainings import Trainings
 from tests.labels.test_reweighting import linear, noisy_blobs
 from tests.support import Weighted, labelled, share_right
-from tests.tuning.support import (
+from tests.tuning_support import (
     BEST,
     FORMS,
     LEAST,

@@ -51,7 +51,7 @@ def test_each_entry_finds_its_own_way_with_a_bounded_memory(start):
 
 def test_a_minimum_is_not_taken_for_a_plateau_once_x_has_mattered():
     def trial(x, loss, slope):
-        return Trial(torch.tensor([x]), loss, torch.tensor([slope]), faint=True)
+        return Trial(torch.tensor([x]), loss, torch.tensor([slope]), weak=True)
 
     one = torch.ones(1)
     found = Search.start(Scale(one, one < 0, one, 0 * one, False), trial(0.0, 1.5, -0.2), 2.3)

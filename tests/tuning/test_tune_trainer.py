@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, LowerOnly, SineProblem, tune
 from lightning_bilevel.cli import main
 from tests.support import Regression, regression_data, samples
-from tests.tuning.support import TRAIN, VALIDATION, Ridge, losses, quiet_tune, ridge_data
+from tests.tuning_support import TRAIN, VALIDATION, Ridge, losses, quiet_tune, ridge_data
 
 short_tune = partial(quiet_tune, max_steps=10, trainings=4)
 

@@ -88,12 +88,12 @@ class Geometry:
             return -lower.y
         return self.free(lower, lower.smooth.step * self._second(lower, None, lower.y)[-1] - lower.y)
 
-    def advance(self, lower: LowerGradient, push: Tensor, share: float = 1.0) -> Tensor:
-        """y after a share of a proximal gradient step and of a push. Without P, after the push alone."""
-        y = lower.point.y.add(push, alpha=share)
+    def advance(self, lower: LowerGradient, step: Tensor, fraction: float = 1.0) -> Tensor:
+        """y after a fraction of a proximal gradient step plus `step`. Without P, after `step` alone."""
+        y = lower.point.y.add(step, alpha=fraction)
         if lower.smooth is None:
             return y
-        rate = share * lower.smooth.step
+        rate = fraction * lower.smooth.step
         return self._prox(lower, y.sub_(lower.smooth.gradient, alpha=rate), rate)
 
     def _prox(self, lower: LowerGradient, u: Tensor, step: float) -> Tensor:

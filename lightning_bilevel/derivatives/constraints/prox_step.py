@@ -7,9 +7,9 @@ from torch import Tensor
 from lightning_bilevel.derivatives.problem import Problem
 
 _ROUNDS, _SHIFT = 3, 1e-3
-"""Of a power iteration on secants, whose length is this share of 1 + ‖y‖."""
-_SHARE, _REACH = 0.25, 0.4
-"""s is the first share of 1/‖H‖. Where g is all but linear, ‖∇g‖ over the second share of 1 + ‖y‖ stands for ‖H‖."""
+"""‖H‖ comes from 3 rounds of the power iteration, on secants of length 1e-3 (1 + ‖y‖)."""
+_FRACTION, _REACH = 0.25, 0.4
+"""s = 0.25 / ‖H‖. Where g is all but linear, ‖∇g‖ / (0.4 (1 + ‖y‖)) stands for ‖H‖."""
 _LONGEST_WAIT = 50
 
 
@@ -28,6 +28,6 @@ def refresh_prox_step(problem: Problem, y: Tensor, gradient_at: Callable[[Tensor
         if not 0 < (secant := float(direction.norm() / (shifted - y).norm())) < float("inf"):
             break
         norm = max(norm, secant)
-    step = _SHARE / norm if 1e-30 < norm < 1e30 else 1.0
+    step = _FRACTION / norm if 1e-30 < norm < 1e30 else 1.0
     problem.prox_step = step, clock + min(max(clock, 1), _LONGEST_WAIT)
     return step

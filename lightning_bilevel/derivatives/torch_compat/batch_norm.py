@@ -1,7 +1,7 @@
 """BatchNorm's second derivative, in four tensors of the input's size.
 
 Torch's own holds about ten. It reaches a network's first and largest layer while both earlier passes are
-still in memory, and so sets the peak of a Hessian product.
+still in memory, and so sets the peak of a Hessian-vector product.
 """
 
 from collections.abc import Iterator, Sequence

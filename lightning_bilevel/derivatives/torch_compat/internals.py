@@ -1,4 +1,7 @@
-"""Every use of torch's internals, each with what is done where a release of torch lacks it."""
+"""Torch's private attributes, each with what is done where a release of torch lacks it.
+
+The names of autograd's nodes are private too. `survey.py` and `batch_norm.py` match them, and a test pins each one.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -23,7 +23,7 @@ _FEW_VALUES, _MOST_CATEGORIES = 20, 100
 _SENTENCE = 25
 """Characters."""
 _TEXT_VARIANCE = 32
-"""Beside other columns a text counts as so many of them, or its hundreds of features would drown them."""
+"""Beside other columns a text has the weight of this many, or its hundreds of features would drown them."""
 _IDENTIFIER = re.compile(
     r"(?i:^$|(^|[\W_])(id|uuid|guid|key|index|idx|row|no|nr|number|unnamed: \d+)\.?$|^id[\W_]|^#$)|[a-z]I[dD]$"
 )
@@ -47,18 +47,18 @@ class Column(NamedTuple):
                 spellings.append(cell)
         return Column(name, list(places), spellings, np.array([code[cell] for cell in column]))
 
-    def share(self, marked: Sequence[bool] | NDArray[np.bool_]) -> float:
-        """Of the cells that are no gap, given a mark for each distinct one."""
+    def fraction(self, marked: Sequence[bool] | NDArray[np.bool_]) -> float:
+        """The fraction of the filled cells that are marked, given a mark for each distinct one."""
         return float(np.asarray(marked)[self.codes[self.codes >= 0]].mean())
 
     def numbers(self, decimal: str) -> NDArray[np.float64] | None:
-        """Of each distinct cell, if nearly all cells are numbers. `decimal` decides where either mark would do."""
+        """Each distinct cell's value, if nearly all are numbers. `decimal` decides where either mark would do."""
         best, most = None, _NEARLY_ALL - 1e-9
         for mark in (decimal, ".,".replace(decimal, "")):
             if most < 1 and not all(np.isnan(cells.number(value, mark)) for value in self.values[:50]):
                 found = np.array([cells.number(value, mark) for value in self.values])
-                if (share := self.share(~np.isnan(found))) > most:
-                    best, most = found, share
+                if (fraction := self.fraction(~np.isnan(found))) > most:
+                    best, most = found, fraction
         return best
 
 
@@ -97,13 +97,13 @@ def _role(column: Column, numbers: NDArray[np.float64] | None, labels: Tensor) -
         return "Left out as constant"
     if distinct == len(labels.unique()) == len(set(zip(column.codes.tolist(), labels.tolist(), strict=True))):
         return "Left out as a copy of the label"
-    if column.share([cells.is_date(value) for value in column.values]) >= _NEARLY_ALL:
+    if column.fraction([cells.is_date(value) for value in column.values]) >= _NEARLY_ALL:
         return "Left out as dates"
     if distinct >= _NEARLY_ALL * filled and _identifies(column, numbers):
         return "Left out as identifiers"
     if numbers is not None:
         return NUMBERS
-    wordy = column.share([len(value) >= _SENTENCE for value in column.values]) > 0.5
+    wordy = column.fraction([len(value) >= _SENTENCE for value in column.values]) > 0.5
     varied = distinct > filled / 5
     return TEXT if (wordy and varied) or (distinct > _FEW_VALUES and (wordy or varied)) else CATEGORIES
 
@@ -112,8 +112,8 @@ def _identifies(column: Column, numbers: NDArray[np.float64] | None) -> bool:
     """For a column whose cells are nearly all different."""
     named = bool(_IDENTIFIER.search(column.name))
     if numbers is None:
-        one_word = column.share([" " not in value and value.isascii() for value in column.values]) >= _NEARLY_ALL
-        return one_word and (named or column.share([bool(re.search(r"[\d@/]", v)) for v in column.values]) > 0.5)
+        one_word = column.fraction([" " not in value and value.isascii() for value in column.values]) >= _NEARLY_ALL
+        return one_word and (named or column.fraction([bool(re.search(r"[\d@/]", v)) for v in column.values]) > 0.5)
     whole = numbers[~np.isnan(numbers)]
     counts_up = len(whole) >= _FEW_VALUES and (np.ptp(whole) < 1.5 * len(whole) or (np.diff(whole) > 0).mean() > 0.99)
     return bool((whole % 1 == 0).all() and (named or counts_up))

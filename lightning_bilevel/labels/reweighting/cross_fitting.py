@@ -23,7 +23,7 @@ NARROW = 128
 """So few features are taken for a table's, whose classes a plane may not separate."""
 _TRAININGS = 4
 _ROUNDS, _ITERATIONS, _LAST_ITERATIONS = 5, 10, 100
-"""The noise is fitted this often in a training, by so many iterations of EM, and at the very end by so many."""
+"""How often a training fits the noise matrix, the iterations of EM each time, and those at the very end."""
 _ENOUGH_ROWS = 20_000
 """For fitting the noise during a training, and for one forward pass."""
 _HIDDEN_UNITS = 96

@@ -130,4 +130,4 @@ def _report_accuracies(trainer: Trainer, module: Any, data: NoisyLabelDataModule
     if trainer.is_global_zero:
         log.info("%s", accuracies.describe(hits, data.trusted is not None))
         for logger in trainer.loggers:
-            logger.log_metrics({f"cleaning/{name}": share for name, share in found.items()}, trainer.global_step)
+            logger.log_metrics({f"cleaning/{name}": fraction for name, fraction in found.items()}, trainer.global_step)

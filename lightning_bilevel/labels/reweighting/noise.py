@@ -9,17 +9,17 @@ from torch import Tensor
 _FIRST_ERROR_RATE = 0.15
 """EM starts well away from "no label is wrong", which it could never leave."""
 _FIRST_SAMPLES, _NEIGHBOURS = 3.0, 10
-"""That start counts as so many trusted samples of each class, each of which looks at so many neighbours."""
+"""The weight of that start, in trusted samples a class, and the neighbours that each such sample looks at."""
 _RIGHT_LABELS, _WRONG_LABELS = 4.0, 0.2
 """The prior counts of each class. They decide only for a class with a handful of samples."""
 _SHARPNESS_PRIOR = 5.0
 """The precision of a log-normal prior on the sharpness, which separable classes would send to infinity."""
 _OVERCONFIDENCE = 1 / 8
-"""On clean data a classifier is confidently wrong about this share as often as it expects to be wrong at all."""
+"""On clean data a classifier is confidently wrong about this fraction as often as it expects to be wrong at all."""
 _LEAST_DISCOUNT = 0.05
 """Keeps the ranking, and the most glaring errors, where overconfidence could explain everything."""
 _OF_BEST_F1 = 1 / 3
-"""A label is a suspect from this share of the best expected F1. Exact probabilities would call for ½, but people err
+"""A label is a suspect from this fraction of the best expected F1. Exact probabilities would call for ½, but people err
 on the samples that a classifier also finds plausible, so theirs run low."""
 _LEAST_PROBABILITY = 0.2
 """No label is a suspect at a lower probability, however few others there are."""
@@ -58,9 +58,9 @@ class Noise(NamedTuple):
             posterior = (sharpness * logits + noise.evidence(labels, trusted)).softmax(1)
             counts = prior.index_add(0, labels, posterior * ~trusted[:, None]).T
             centred = logits - (belief * logits).sum(1, keepdim=True)
-            slope = float((posterior * centred).sum()) - _SHARPNESS_PRIOR * math.log(sharpness) / sharpness
+            gradient = float((posterior * centred).sum()) - _SHARPNESS_PRIOR * math.log(sharpness) / sharpness
             curvature = float((belief * centred.square()).sum()) + _SHARPNESS_PRIOR / sharpness**2
-            sharpness = min(max(sharpness + slope / curvature, sharpness / 2), 2 * sharpness)
+            sharpness = min(max(sharpness + gradient / curvature, sharpness / 2), 2 * sharpness)
             noise = Noise((counts / counts.sum(1, keepdim=True)).log(), sharpness)
         return noise
 

@@ -166,9 +166,9 @@ class FewShotLearner(LightningModule):
             losses, outputs = self._losses(weights, *query)
         loss = losses.mean()
         if form == "implicit":
-            slopes = torch.autograd.grad(loss, list(weights.values()), retain_graph=True, materialize_grads=True)
+            gradients = torch.autograd.grad(loss, list(weights.values()), retain_graph=True, materialize_grads=True)
             pull = self._rates(support[1])[1]
-            loss = loss + adaptation.implicit_term(support_loss, start, weights, slopes, pull, self.iterations)
+            loss = loss + adaptation.implicit_term(support_loss, start, weights, gradients, pull, self.iterations)
         return loss, outputs
 
     def _adapted(

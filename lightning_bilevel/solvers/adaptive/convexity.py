@@ -6,7 +6,7 @@ from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.implicit import curvature, linearise
 
 _ITERATIONS = 4
-"""Of Lanczos. A network that is not yet trained shows a curvature of -0.1 ‖H‖ or less within three."""
+"""Lanczos iterations. The untrained networks of the benchmarks show a curvature under -0.1 ‖H‖ within four."""
 _NEGATIVE = 0.01
 """The fraction of ‖H‖ that a negative curvature must exceed, since a Hessian-vector product may be inexact."""
 _RETEST = 8

@@ -8,7 +8,7 @@ from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import Scale, measure_scale
 from lightning_bilevel.implicit.scale import FEW
 
-_REMEASURE = 1.5
+_REMEASURE = 0.9
 """The scale of a few entries is measured again after a move of this many units."""
 _LARGE, _CROWDED = 100, 0.25
 """x is held back when dim(x) ≥ 100 and dim(x) ≥ n/4, for n upper samples."""

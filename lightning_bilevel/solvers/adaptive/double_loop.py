@@ -24,8 +24,8 @@ _LONGEST = 2.0
 """The longest step, in units, of an entry whose effect grows with it."""
 _WORTHWHILE = 0.03
 """The predicted decrease of f per unit that is worth a whole step towards a weaker x, as a fraction of f's scale."""
-_OVERFITTED, _NEGLIGIBLE = 0.05, 0.005
-"""y is overfitting once f is the first fraction of its scale above its least. Under the second, x has no say in it."""
+_OVERFITTED = 0.05
+"""y is overfitting once f is above its least by this fraction of its scale."""
 _REJECTED = 0.25
 """The factor on the steps after the watchdog has taken one back."""
 
@@ -36,7 +36,7 @@ class DoubleLoop:
     moved_at: int = 0
     wants_hypergradient: bool = True
     mean: Tensor | None = None
-    """Of the hypergradients in this window, per unit."""
+    """The mean of the hypergradients in this window, per unit."""
     least: float = math.inf
     """The lowest f of any window."""
     duty = 0.3
@@ -56,24 +56,23 @@ class DoubleLoop:
             waited = oracle.clock - self.moved_at >= _WAIT * run_length(oracle)
             self.wants_hypergradient = waited and fraction_done(oracle) < _LAST_STEP
             return None
-        watchdog.keep(oracle, level)
-        gradient = self._counter_overfitting(self.mean, level, watchdog.scale, scale.growth)
+        watchdog.keep(oracle, level, scale)
+        gradient = self._counter_overfitting(self.mean, level, watchdog.loss_scale, scale)
         step = self.rprop.step(gradient, torch.where(scale.growth == 0, math.inf, _LONGEST))
         self._begin_round(oracle)
-        return self._limit_weakening(step, gradient, watchdog.scale, scale.growth)
+        return self._limit_weakening(step, gradient, watchdog.loss_scale, scale.growth)
 
     def reject(self, oracle: Oracle) -> None:
         self.rprop.reject(_REJECTED)
         self._begin_round(oracle)
 
-    def _counter_overfitting(self, gradient: Tensor, level: Mean, size: float, growth: Tensor) -> Tensor:
+    def _counter_overfitting(self, gradient: Tensor, level: Mean, size: float, scale: Scale) -> Tensor:
         """If f is rising under an x too weak to matter, only a stronger one can help."""
-        if level.value < self.least + _OVERFITTED * size + 2 * level.error:
-            return gradient
-        return torch.where((gradient.abs().sum() < _NEGLIGIBLE * size) & (growth != 0), -growth, gradient)
+        overfitting = level.value > self.least + _OVERFITTED * size + 2 * level.error
+        return -scale.growth.expand_as(gradient) if overfitting and scale.is_weak else gradient
 
     def _limit_weakening(self, step: Tensor, gradient: Tensor, size: float, growth: Tensor) -> Tensor:
-        """A step towards a weaker x shrinks with the square of the decrease that it predicts."""
+        """Any step but one towards a stronger x shrinks with the square of the decrease that it predicts."""
         weakens = step * growth <= 0
         longest = ((gradient * weakens).abs().sum() / (_WORTHWHILE * size)).square().nan_to_num(0.0)
         return torch.where(weakens, step.clamp(-longest, longest), step)

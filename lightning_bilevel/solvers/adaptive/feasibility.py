@@ -12,7 +12,7 @@ _LOST, _ERRORS = 2.0, 3.0
 _FIRST_STAY, _LENGTHENING = 25, 4
 """The least number of steps in FRG, and the factor by which it grows at each return."""
 _PATIENCE = 50
-"""Without noise, FRG has stalled if so many further steps have not reached the tolerance."""
+"""Without noise, FRG has stalled if this many further steps have not reached the tolerance."""
 
 
 @dataclass

@@ -22,7 +22,7 @@ _INNER_TOLERANCE, _INNER_STEPS = 0.03, 200
 _RAISE = 4.0
 """ρ rises by this factor after a round that did not divide ‖v‖ by it."""
 _PATIENCE = 4
-"""It is done after so many rounds in a row that neither lower f nor halve the least ‖v‖."""
+"""It is done after this many rounds in a row that neither lower f nor halve the least ‖v‖."""
 
 
 class Merit(NamedTuple):

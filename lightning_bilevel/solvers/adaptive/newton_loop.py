@@ -45,11 +45,10 @@ class NewtonLoop:
         lower = solve_lower(oracle, oracle.origin, _PASSES, _TOLERANCE * first_norm).lower
         d = oracle.upper(lower.point)
         level = Mean(1, *oracle.read(d.value))
-        if watchdog.rejects(oracle, level):
+        if watchdog.rejects(oracle, level, coordinates.scale):
             self.reject(oracle)
             return watchdog.go_back(oracle)
-        if not watchdog.x_has_moved(oracle) or level.value < watchdog.level.value:
-            watchdog.keep(oracle, level, lower.point)
+        watchdog.keep(oracle, level, coordinates.scale, lower.point)
         found = hypergradient(oracle, lower, d, _ITERATIONS, _TOLERANCE, solve=conjugate_gradients)
         gradient = coordinates.gradient(oracle, lower.point, found.x, first_norm)
         return Pair(coordinates.move(oracle, self.rprop.step(gradient, 1.0)), lower.point.y)

@@ -14,15 +14,15 @@ from lightning_bilevel.numerics.bfgs import Bfgs, Trial
 from lightning_bilevel.numerics.rounding import root_epsilon, rounding
 
 _ITERATIONS = 200
-"""For λ."""
+"""The budget for λ."""
 _FIRST_STRIDE = 0.02
-"""As a fraction of 1 + ‖x‖."""
+"""The length of the first step, as a fraction of 1 + ‖x‖."""
 _PATIENCE = 10
-"""A descent has ended when so many steps lower f by less than √ε of its size."""
+"""A descent has ended when this many steps lower f by less than √ε |f|."""
 _FAILURES = 4
-"""A line search gives up after so many trials at which y was not found, since each costs the whole budget."""
+"""A line search gives up after this many trials at which y was not found, since each costs the whole budget."""
 _DISTANCES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-"""Of the compass search, as fractions of an entry's size."""
+"""The steps of the compass search, as fractions of an entry's size."""
 
 
 @dataclass
@@ -92,7 +92,7 @@ class ReducedGradient:
 
 
 def _gradient(oracle: Oracle, lower: LowerGradient) -> tuple[Tensor, Tensor]:
-    """Of f in x, and in the null space of H; and λ."""
+    """The hypergradient joined to ∇_y f projected onto the null space of H, and λ."""
     d = oracle.upper(lower.point)
     found = hypergradient(oracle, lower, d, _ITERATIONS)
     singular = found.converged and bool(found.y.norm() > root_epsilon(d.y) * d.y.norm())

@@ -38,13 +38,13 @@ class SingleLoop:
         self, oracle: Oracle, gradient: Tensor | None, level: Mean | None, watchdog: Watchdog, scale: Scale
     ) -> Tensor | None:
         """The step of x in units. `level` is the mean of f, at the end of a window."""
-        if level and (self.paused or not watchdog.kept or level.value < watchdog.level.value):
-            watchdog.keep(oracle, level)
+        if level:
+            watchdog.keep(oracle, level, scale)
             self.paused = False
         if self.paused or gradient is None or (norm := oracle.read(gradient.norm())[0]) == 0:
             return None
         direction, done = self.adam.direction(gradient, norm, _BETAS), fraction_done(oracle)
-        rate = (_MOST_DECREASE * watchdog.scale / self.adam.decrease(direction)).nan_to_num(0.0).clamp_max(_RATE)
+        rate = (_MOST_DECREASE * watchdog.loss_scale / self.adam.decrease(direction)).nan_to_num(0.0).clamp_max(_RATE)
         schedule = min(1.0, self.adam.count / _RAMP) * (1 + _SLOWING * done) ** -0.6
         return direction.mul_(rate * (-self.caution * schedule * min(1.0, (1 - done) / _STOPPING) ** 2))
 

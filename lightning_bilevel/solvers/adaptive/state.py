@@ -40,8 +40,13 @@ class AdaptiveState(PhasedState):
     newton_loop: NewtonLoop = field(default_factory=NewtonLoop)
     finish: Finish = field(default_factory=Finish)
 
-    def jump(self, point: Pair) -> Pair:
-        """Go on from a point so far away that y's momentum and λ no longer apply."""
+    def begin_round(self) -> None:
+        """x has taken a long step. A λ from before would lag behind it, and make x overshoot."""
         self.descent.expect_jump()
-        self.multiplier = Multiplier(torch.zeros_like(point.y))
+        self.multiplier = Multiplier(torch.zeros_like(self.multiplier.value))
+
+    def jump(self, point: Pair) -> Pair:
+        """Go on from another y, where its momentum no longer applies either."""
+        self.begin_round()
+        self.descent.forget()
         return point

@@ -35,8 +35,11 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
         in_training, judged, lower.value, mean_v.norm(), oracle.origin.norm()
     )
     level = watchdog.observe(oracle, judged_f)
-    if watchdog.has_exploded(size) or (level and watchdog.rejects(oracle, level)):
+    if watchdog.has_exploded(size) or (level and watchdog.rejects(oracle, level, state.coordinates.scale)):
         return _go_back(oracle, state, loop, size)
+    if level and not state.upper_optimizer and (point := warm_up.restart(oracle, watchdog, level, descent.peak_norm)):
+        state.double_loop = DoubleLoop()
+        return state.jump(point)
 
     x, v, hypergradient = oracle.x, lower.y, None
     if rule and d and image:
@@ -44,10 +47,9 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
     del d, image  # On a large model each vector that is alive counts.
     if rule and warm_up.over:
         x = _step_x(oracle, state, rule, hypergradient, level, f)
-    elif rule and (restart := warm_up.step(oracle, watchdog, level, judged_f - f, descent.peak_norm)):
-        return state.jump(restart)
-    point = Pair(x, _step_y(oracle, state, lower, v, g))
-    return state.jump(point) if isinstance(rule, DoubleLoop) and x is not oracle.x else point
+    elif rule:
+        warm_up.observe(oracle, watchdog, level, judged_f - f)
+    return Pair(x, _step_y(oracle, state, lower, v, g))
 
 
 def back_off(oracle: Oracle, state: AdaptiveState, loop: Loop, failure: NonFinite | None = None) -> Pair:
@@ -96,7 +98,10 @@ def _step_x(
     if hypergradient is not None and not state.upper_optimizer:
         gradient = coordinates.gradient(oracle, oracle.origin, hypergradient, state.descent.peak_norm)
     if (step := rule.step(oracle, gradient, level, state.watchdog, coordinates.scale)) is not None:
-        return coordinates.move(oracle, step if isinstance(rule, DoubleLoop) else step.mul_(state.descent.trust))
+        if isinstance(rule, SingleLoop):
+            return coordinates.move(oracle, step.mul_(state.descent.trust))
+        state.begin_round()
+        return coordinates.move(oracle, step)
     if state.upper_optimizer and hypergradient is not None and not state.single_loop.paused:
         x = state.upper_optimizer.step(oracle, oracle.geometry.downhill(oracle.x, hypergradient), f)
         return oracle.geometry.project(oracle.x.lerp(x, state.descent.trust * state.single_loop.caution))

@@ -6,15 +6,18 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import Oracle, Pair
+from lightning_bilevel.implicit import Scale
 from lightning_bilevel.numerics.statistics import Mean
 from lightning_bilevel.solvers.base import Diverged
 
 _WINDOWS, _SHORTEST = 50, 8
 """f is averaged over about this many windows a run, of at least this many steps."""
 _ASSUMED_LENGTH = 1000
-"""Of a run whose end is unknown, until it is half as long."""
+"""A run of unknown length is taken to have this many steps, or twice those so far."""
 _RISE = 0.15
-"""A rise of f by this fraction of its scale, beyond two standard errors, rejects the moves since the kept point."""
+"""A rise of f by this fraction of its size, beyond two standard errors, rejects the moves since the kept point."""
+_NOTICEABLE = 0.1
+"""A move of x under this many units cannot have caused such a rise."""
 _EXPLOSION = 1e9
 """The run has exploded once 1 + ‖z‖ has grown by this factor."""
 
@@ -36,7 +39,7 @@ class Watchdog:
     returns: int = 0
 
     @property
-    def scale(self) -> float:
+    def loss_scale(self) -> float:
         """What a change of f is measured against: its fall so far, or its size where y came already trained."""
         return max(abs(self.first_loss - self.level.value), abs(self.level.value))
 
@@ -51,15 +54,21 @@ class Watchdog:
         level, self.window = self.window, Mean()
         return level
 
-    def keep(self, oracle: Oracle, level: Mean, point: Pair | None = None) -> None:
-        self.kept, self.level = [*(point or oracle.origin), *oracle.statistics()], level
+    def keep(self, oracle: Oracle, level: Mean, scale: Scale, point: Pair | None = None) -> None:
+        """Keep this point unless x may have made it worse, so that small rises add up to a rejection."""
+        if not (self.kept and self._suspects(oracle, scale)) or level.value < self.level.value:
+            self.kept, self.level = [*(point or oracle.origin), *oracle.statistics()], level
 
     def x_has_moved(self, oracle: Oracle) -> bool:
-        """Since the kept point. Otherwise whatever f does is y's own doing."""
+        """Since the kept point."""
         return not torch.equal(oracle.x, (self.kept or self.start)[0])
 
-    def rejects(self, oracle: Oracle, level: Mean) -> bool:
-        return bool(self.kept) and level.exceeds(self.level, _RISE * self.scale) and self.x_has_moved(oracle)
+    def rejects(self, oracle: Oracle, level: Mean, scale: Scale) -> bool:
+        return (
+            bool(self.kept)
+            and level.exceeds(self.level, _RISE * abs(self.level.value))
+            and self._suspects(oracle, scale)
+        )
 
     def has_exploded(self, size: float) -> bool:
         return size > _EXPLOSION * self.first_size > 0
@@ -75,6 +84,12 @@ class Watchdog:
         x, y, *statistics = self.kept or self.start
         oracle.restore_statistics(statistics)
         return Pair(x, y)
+
+    def _suspects(self, oracle: Oracle, scale: Scale) -> bool:
+        """Otherwise a rise of f is y's own doing, as when it overfits."""
+        if scale.provisional:
+            return self.x_has_moved(oracle)
+        return bool(scale.between(self.kept[0], oracle.x).abs().max() > _NOTICEABLE) and not scale.is_weak
 
 
 def run_length(oracle: Oracle) -> int:

@@ -23,7 +23,10 @@ _REACH = 4
 @dataclass
 class RangeTest:
     """A deep network with BatchNorm can have an ‖H‖ of thousands, yet its gradient stays bounded and it trains at
-    hundreds of times 1/‖H‖. Trials on the present batch find such a rate, and keep it up to date."""
+    hundreds of times 1/‖H‖. Trials on the present batch find such a rate, and keep it up to date.
+
+    Only batch statistics make that safe. A pretrained transformer passes the same trials, and such steps destroy it.
+    """
 
     rate: float = 0.0
     """Zero where the stable rate is the one to take."""
@@ -32,6 +35,9 @@ class RangeTest:
     def review(self, oracle: Oracle, lower: LowerGradient, stiffest: Tensor, stable: float, norm: float) -> None:
         """`norm` is a recent peak of ‖v‖."""
         if oracle.clock < self.next_trial or not (stable and norm):
+            return
+        if "batch_statistics" not in oracle.problem.surveys["lower"].traits:
+            self.rate = 0.0
             return
         least, most = _WORTHWHILE * stable, _LONGEST * oracle.read(vector_norm(oracle.y))[0] / norm
         if self.rate:

@@ -19,7 +19,7 @@ _ANNEALED, _HALF_LIFE = 0.7, 500
 """Under noise the rate falls linearly to zero over this last fraction of the run, or in a run of unknown length as
 (1 + step / 500)^-½."""
 _FIRST_ROUNDS, _MEASURE_EVERY = 3, 20
-"""Of the power iteration: its rounds at the start, and the most steps between two later ones."""
+"""The power iteration takes 3 rounds at the start, and later one at least every 20 steps."""
 _STIRRING = 0.05
 """The weight of v in the power iteration's vector, which brings in a direction that has only now become stiff."""
 _SPREAD = 3.0
@@ -146,15 +146,15 @@ class Descent:
             self.radius = length / _JUMP
         self.trust = max(self.trust / 2, _TINY**0.4)
         self.retreats += 1
-        self._forget()
+        self.forget()
         return Pair(*self.last)
 
     def expect_jump(self) -> None:
-        """The point is about to move by other means, so a jump of v will be no overshoot."""
-        self._forget()
-        self.recent_norm = 0.0
+        """x is about to move, so a jump of v will be no overshoot, and H must be measured again."""
+        self.recent_norm, self.next_measurement = 0.0, self.count
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
+        """Drop what belongs to the path so far, after y was moved by other means."""
         self.momentum.restart()
         self.stride, self.next_measurement = None, self.count
 

@@ -1,0 +1,175 @@
+"""What each safeguard of the default solver buys: the problems that end worse once it is taken out.
+
+Worse is a test loss 5% higher than with all of them, or for a small problem a relative error of f above 1e-5.
+"""
+
+import argparse
+import json
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+from benchmarks.running import fit_small, prepare, silent_trainer
+from benchmarks.solvers import bounded, hard, networks
+from benchmarks.solvers.crowded import Crowded
+from benchmarks.solvers.everyday import classic, further
+from benchmarks.solvers.everyday.parts import Job, Variant
+from benchmarks.solvers.everyday.scoring import refitted, score
+from lightning_bilevel import BilevelError, FlatBottomProblem, LassoProblem, QuarticProblem
+
+FULL, BATCHES = Variant(0), Variant(1, minibatches=True)
+SMOOTH, SMOOTH_BATCHES = Variant(2, smooth=True), Variant(3, minibatches=True, smooth=True)
+Problems = dict[str, Callable[[], float]]
+
+
+def everyday(make: Callable[[Variant], Job], variant: Variant, *starts: Any) -> Problems:
+    def loss(start: Any) -> float:
+        job = make(variant)
+        silent_trainer(job.steps).fit(module := job.build(start), job.data)
+        return (score if make is classic.meta_weight_net else refitted)(job, module).loss
+
+    return {f"{make.__name__} ({variant}) from {start}": partial(loss, start) for start in starts}
+
+
+def network(name: str, steps: int, seed: int) -> Problems:
+    return {f"{name}, seed {seed}": lambda: networks.trained(networks.NETWORKS[name], steps, seed, learn=True).loss}
+
+
+def crowded(seed: int, dropout: float) -> Problems:
+    def loss() -> float:
+        silent_trainer(1000).fit(module := Crowded(seed, dropout))
+        return module.test_loss()
+
+    return {f"crowded weights, seed {seed}, dropout {dropout}": loss}
+
+
+def small(name: str, build: Callable[[], Any], optimum: float) -> Problems:
+    def failure() -> float:
+        error = abs(fit_small(build().double(), 400).upper_loss(None).item() - optimum) / max(abs(optimum), 1)
+        return 1.0 if error < 1e-5 else 2.0
+
+    return {name: failure}
+
+
+def joined(*groups: Problems) -> Problems:
+    return {name: problem for group in groups for name, problem in group.items()}
+
+
+GROUPS = {
+    "few": joined(
+        everyday(classic.decay_perceptron, FULL, 1e-5, 0.1),
+        everyday(classic.decay_perceptron, SMOOTH_BATCHES, 1e-5, 6e-3),
+        everyday(classic.input_noise, BATCHES, 0.05, 1.0),
+        everyday(further.decay_for_each_layer, FULL, 0.2),
+        everyday(further.decay_for_each_layer, SMOOTH_BATCHES, 1e-5, 0.2),
+        everyday(further.label_smoothing, FULL, 1e-4, 0.9),
+        everyday(further.label_smoothing, SMOOTH_BATCHES, 1e-4, 0.9),
+        everyday(further.robust_regression, SMOOTH, (0.1, 1e-4), (10.0, 1e-5)),
+        everyday(further.robust_regression, FULL, (1.0, 0.1)),
+    ),
+    "many": joined(
+        *(everyday(classic.distillation_perceptron, variant, "digits") for variant in (FULL, SMOOTH_BATCHES)),
+        *(everyday(classic.meta_weight_net, variant, "random") for variant in (BATCHES, SMOOTH_BATCHES)),
+        everyday(classic.implicit_maml, FULL, "random"),
+        *(crowded(seed, dropout) for seed in range(2) for dropout in (0.0, 0.1)),
+    ),
+    "norm": joined(*(network("batch_norm", 1000, seed) for seed in range(3))),
+    "pretrained": joined(*(network("resnet18", 80, seed) for seed in range(2))),
+    "small": joined(
+        *(small(name, case.build, case.optimum) for name, case in hard.CASES.items() if "large" not in name),
+        *(
+            small(f"{kind.__name__} {seed}", partial(kind, seed), 0.0)
+            for kind in (QuarticProblem, FlatBottomProblem)
+            for seed in range(2)
+        ),
+        *(
+            small(name, partial(bounded.Boxed, case, 0), case.optimum)
+            for name, case in bounded.CASES.items()
+            if case.single
+        ),
+        *(
+            {f"Lasso from {start}": lambda start=start: fit_small(LassoProblem(start), 400).upper_loss(None).item()}
+            for start in (0.01, 3.0, 10.0)
+        ),
+    ),
+}
+
+
+def nothing(*_: Any) -> None:
+    return None
+
+
+def unchanged(_: Any, first: Any, *__: Any) -> Any:
+    return first
+
+
+ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "warm_up": ("few many", {"solvers.adaptive.warm_up._LONGEST": 0.0}),
+    "restart": ("few", {"solvers.adaptive.warm_up.WarmUp.restart": nothing}),
+    "stale_statistics": ("pretrained", {"solvers.adaptive.warm_up._STALE": math.inf}),
+    "watchdog": ("few norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
+    "weak_x": ("few", {"implicit.scale.WEAK": 0.0}),
+    "limit_weakening": ("few", {"solvers.adaptive.double_loop.DoubleLoop._limit_weakening": unchanged}),
+    "fresh_multiplier": (
+        "few",
+        {"solvers.adaptive.state.AdaptiveState.begin_round": lambda state: state.descent.expect_jump()},
+    ),
+    "remeasure": ("few", {"solvers.adaptive.coordinates._REMEASURE": math.inf}),
+    "adaptive_damping": ("few many", {"solvers.adaptive.multiplier.Multiplier._damping": lambda *_: 0.0}),
+    "convexity": ("few many", {"solvers.adaptive.convexity._NEGATIVE": math.inf}),
+    "polyak": ("many", {"solvers.adaptive.single_loop._MOST_DECREASE": 1e9}),
+    "slowing": ("many", {"solvers.adaptive.single_loop._SLOWING": 0}),
+    "ramp": ("many", {"solvers.adaptive.single_loop._RAMP": 1}),
+    "ball": ("many", {"solvers.adaptive.coordinates._RADIUS": 1e9}),
+    "hold_back_damping": ("many", {"solvers.adaptive.coordinates._DAMPING": 0.0}),
+    "range_test": ("norm pretrained", {"solvers.descent.range_test.RangeTest.review": nothing}),
+    "overshoot": ("few small", {"solvers.descent.steps._JUMP": 1e9}),
+    "trust_radius": ("few small", {"solvers.descent.steps._FIRST_RADIUS": 1e9}),
+    "spread": ("few many", {"solvers.descent.steps._SPREAD": 0.0}),
+    "lagrangian": ("small", {"solvers.adaptive.lagrangian._PATIENCE": 0}),
+    "compass": ("small", {"solvers.adaptive.reduced_gradient._DISTANCES": ()}),
+}
+"""For each: the groups of problems on which it can act, and what to replace in order to take it out."""
+
+
+def run(problem: Callable[[], float]) -> float:
+    torch.manual_seed(0)
+    try:
+        return problem()
+    except BilevelError:
+        return math.inf
+
+
+def rows(names: list[str], whole: dict[str, float]) -> Iterator[str]:
+    """`whole` keeps each problem's result with nothing taken out."""
+    for name in names:
+        groups, replacements = ABLATIONS[name]
+        problems = joined(*(GROUPS[group] for group in groups.split()))
+        whole.update({key: run(problem) for key, problem in problems.items() if key not in whole})
+        with ExitStack() as stack:
+            for target, replacement in replacements.items():
+                stack.enter_context(patch(f"lightning_bilevel.{target}", replacement))
+            ratios = {key: run(problem) / whole[key] for key, problem in problems.items()}
+        worse = sorted((key for key in ratios if not ratios[key] <= 1.05), key=ratios.__getitem__, reverse=True)
+        better = sum(ratio < 1 / 1.05 for ratio in ratios.values())
+        yield f"| {name} | {len(worse)} of {len(ratios)} | {better} | {'; '.join(f'{key}: {ratios[key]:.2f}×' for key in worse[:3])} |"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=ABLATIONS, default=list(ABLATIONS))
+    parser.add_argument("--keep", type=Path, help="a file that keeps the results with nothing taken out between runs")
+    arguments = parser.parse_args()
+    kept = json.loads(arguments.keep.read_text()) if arguments.keep and arguments.keep.exists() else {}
+    prepare()
+    print("| Taken out | Worse | Better | The worst |\n|---|---|---|---|")
+    for row in rows(arguments.only, kept):
+        print(row, flush=True)
+        if arguments.keep:
+            arguments.keep.write_text(json.dumps(kept))

@@ -1,0 +1,86 @@
+"""Which folder may import which, and the import paths of earlier releases."""
+
+import ast
+import importlib
+import pickle
+from graphlib import TopologicalSorter
+
+import pytest
+
+import lightning_bilevel
+from tests.support import REPOSITORY
+
+PACKAGE = REPOSITORY / "lightning_bilevel"
+
+
+def imported_by(path):
+    """Every name that a file imports, anywhere in it, in full."""
+    package = path.relative_to(REPOSITORY).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            yield from ((*base, *filter(None, (node.module or "").split(".")), alias.name) for alias in node.names)
+
+
+IMPORTS = {path.relative_to(PACKAGE).with_suffix("").parts: set(imported_by(path)) for path in PACKAGE.rglob("*.py")}
+OWN = {file: {name[1:] for name in names if name[0] == "lightning_bilevel"} for file, names in IMPORTS.items()}
+
+
+def uses(top):
+    return {name[0] for file, names in OWN.items() if file[0] == top for name in names} - {top}
+
+
+def test_there_is_no_circle_between_the_top_folders():
+    tops = {file[0] for file in OWN} - {"__init__"}
+    assert set().union(*map(uses, tops)) <= tops  # A name from the package's own `__init__` would hide a circle.
+    assert set(TopologicalSorter({top: uses(top) for top in tops}).static_order()) == tops
+
+
+def test_the_mathematics_stands_below_the_rest_and_knows_nothing_of_lightning():
+    assert uses("numerics") == set()
+    assert uses("implicit") == {"derivatives", "numerics"}
+    assert uses("solvers") == {"derivatives", "errors", "implicit", "numerics"}
+    for file, names in IMPORTS.items():
+        assert file[0] not in ("numerics", "implicit", "solvers") or "lightning" not in {name[0] for name in names}
+
+
+def test_nothing_outside_the_default_solver_imports_its_parts():
+    folder = ("solvers", "adaptive")
+    outside = {name for file, names in OWN.items() if file[:2] != folder for name in names if name[:2] == folder}
+    assert outside == {(*folder, "AdaptiveTPHSD")}
+
+
+RELEASED = {
+    "certificate": "certify Certificate",
+    "comparison": "compare Comparison",
+    "comparison.race": "compare",
+    "refitting": "refit",
+    "evaluation.certificate": "certify Certificate",
+    "evaluation.comparison": "compare Comparison",
+    "evaluation.comparison.race": "Comparison",
+    "evaluation.dissolving": "dissolve Dissolved",
+    "evaluation.refitting": "refit",
+    "evaluation.tuning": "tune Tuning",
+    "evaluation.tuning.result": "Tuning",
+    "data": "ImageFolderDataModule NoisyLabelDataModule",
+    "data.folders": "ImageFolderDataModule",
+    "data.noisy": "NoisyLabelDataModule",
+    "derivatives.sharding": "sum_of_squares",
+    "problems": "SampleReweighting",
+    "problems.reweighting": "SampleReweighting",
+    "problems.reweighting.module": "SampleReweighting",
+}
+
+
+@pytest.mark.parametrize("path", RELEASED)
+def test_a_released_import_path_still_works(path):
+    module = importlib.import_module(f"lightning_bilevel.{path}")
+    for name in RELEASED[path].split():
+        assert getattr(module, name) is getattr(lightning_bilevel, name)
+
+
+@pytest.mark.parametrize(("path", "name"), [("history", "History"), ("training.venue", "Venue")])
+def test_what_a_pickled_module_holds_is_found_under_its_earlier_name(path, name):
+    assert isinstance(pickle.loads(f"clightning_bilevel.{path}\n{name}\n.".encode()), type)
