@@ -158,7 +158,8 @@ def rows(names: list[str], whole: dict[str, float]) -> Iterator[str]:
             ratios = {key: run(problem) / whole[key] for key, problem in problems.items()}
         worse = sorted((key for key in ratios if not ratios[key] <= 1.05), key=ratios.__getitem__, reverse=True)
         better = sum(ratio < 1 / 1.05 for ratio in ratios.values())
-        yield f"| {name} | {len(worse)} of {len(ratios)} | {better} | {'; '.join(f'{key}: {ratios[key]:.2f}×' for key in worse[:3])} |"
+        worst = "; ".join(f"{key}: {ratios[key]:.2f}×" for key in worse[:3])
+        yield f"| {name} | {len(worse)} of {len(ratios)} | {better} | {worst} |"
 
 
 if __name__ == "__main__":

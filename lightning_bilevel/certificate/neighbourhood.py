@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, LowerGradient, Oracle, Pair
 from lightning_bilevel.implicit import hypergradient, linearise
 from lightning_bilevel.implicit.response import Response, compass, respond
 from lightning_bilevel.numerics.hull import shortest_in_hull
@@ -116,7 +116,7 @@ class Neighbourhood:
         try:
             lower = linearise(oracle, respond(oracle, start, passes=_PASSES * self.iterations).lower.point)
             loss = oracle.read(oracle.upper_value(lower.point))[0] if self.is_feasible(lower) else math.inf
-        except NonFinite:
+        except OUTSIDE_DOMAIN:
             return None
         return Response(lower, loss)
 

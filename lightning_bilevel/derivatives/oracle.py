@@ -27,6 +27,10 @@ class NonFinite(ArithmeticError):
     """A loss or a derivative is NaN or infinite. The message says which."""
 
 
+OUTSIDE_DOMAIN = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
+"""What a trial at an x outside a loss's domain raises: `NonFinite`, or an error of torch or the user's own."""
+
+
 class Overflow(Exception):
     """A scaled gradient overflowed float16: the step is dropped and the loss scale lowered."""
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import NonFinite, Oracle, Pair
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, Oracle, Pair
 from lightning_bilevel.implicit.newton import linearise
 from lightning_bilevel.numerics.power import unit
 
@@ -55,9 +55,15 @@ class Scale:
     """Whether to measure again: an entry that is zero may turn out to be a coefficient once it has moved."""
 
     @property
+    def units_to_matter(self) -> float:
+        """How much stronger a penalty, or the like, would have to be in order to matter. Zero if it does."""
+        if self.provisional or not self.growth.all():
+            return 0.0
+        return float((WEAK / self.effects.sum()).log().clamp_min(0)) / _UNIT
+
+    @property
     def is_weak(self) -> bool:
-        """Whether x is a penalty, or the like, that is still too weak to matter."""
-        return bool(not self.provisional and self.growth.all() and self.effects.sum() < WEAK)
+        return self.units_to_matter > 0
 
     def on_host(self, entries: int) -> "Scale":
         """With one entry for each of x's."""
@@ -200,7 +206,7 @@ class _Effect:
             point = Pair(self.oracle.geometry.region.clamp("upper", x), self.at.y if y is None else y)
             there = self.oracle.product(linearise(self.oracle, point), self.probe).x
             self.oracle.read()
-        except NonFinite:
+        except OUTSIDE_DOMAIN:
             return torch.full_like(x, math.nan)
         return there
 

@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from lightning_bilevel.derivatives import NonFinite, Pair
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, NonFinite, Pair
+from lightning_bilevel.implicit.collapse import has_collapsed, sensitivity
 from lightning_bilevel.implicit.scale import WEAK, Scale, measure_scale
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
 from lightning_bilevel.tuning.search import Trial
 
-_UNCHANGED, _COLLAPSED, _SILENT = 0.05, 0.25, 0.01
-"""y is dead if f has fallen by under 5%, and either ‖y‖ is down to 25% of its start or the median |∂f/∂yᵢ| to 1%."""
+_UNCHANGED = 0.05
+"""y has learned nothing if f has fallen by less than this fraction."""
 _HALVINGS = 12
-_OUTSIDE = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
-"""What a loss raises at an x outside its domain."""
 
 
 class Beginning(NamedTuple):
@@ -31,7 +30,8 @@ class Beginning(NamedTuple):
 def measure_beginning(evaluator: TrialEvaluator) -> Beginning:
     with evaluator.oracle() as oracle:
         (feasibility,) = oracle.read(oracle.lower().feasibility)
-    return Beginning(evaluator.upper_losses()[0], feasibility, _sensitivity(evaluator))
+        typical = sensitivity(oracle)
+    return Beginning(evaluator.upper_losses()[0], feasibility, typical)
 
 
 def measure_trial(
@@ -44,10 +44,9 @@ def measure_trial(
     try:
         if trained:
             trial.loss, trial.held_back = evaluator.upper_losses()
-            trial.dead = trial.loss > beginning.loss - _UNCHANGED * abs(beginning.loss) and (
-                bool(vector_norm(y) < _COLLAPSED * vector_norm(first_y))
-                or _sensitivity(evaluator) < _SILENT * beginning.sensitivity
-            )
+            with evaluator.oracle() as oracle:
+                learned = trial.loss <= beginning.loss - _UNCHANGED * abs(beginning.loss)
+                trial.dead = not learned and has_collapsed(oracle, Pair(x, first_y))
         if not trial.dead:
             trial.gradient = evaluator.hypergradient().cpu()
     except NonFinite:
@@ -75,12 +74,6 @@ def safeguard_step(evaluator: TrialEvaluator, scales: Scale, x: Tensor, step: Te
     return moved
 
 
-def _sensitivity(evaluator: TrialEvaluator) -> float:
-    """The median size of d's entries in y."""
-    with evaluator.oracle() as oracle:
-        return oracle.read(oracle.upper().y.abs().median())[0]
-
-
 def _change_of_v(evaluator: TrialEvaluator, x: Tensor, start: Tensor | None = None) -> float:
     """How far v changes between two values of x, at the module's y. It is infinite outside g's domain."""
     with evaluator.oracle() as oracle:
@@ -88,5 +81,5 @@ def _change_of_v(evaluator: TrialEvaluator, x: Tensor, start: Tensor | None = No
             ends = (oracle.x if start is None else start, x)
             here, there = (oracle.lower(Pair(end.to(oracle.x.device), oracle.y)).y for end in ends)
             return oracle.read(vector_norm(there - here))[0]
-        except _OUTSIDE:
+        except OUTSIDE_DOMAIN:
             return math.inf

@@ -12,6 +12,7 @@ from lightning_bilevel.derivatives import Oracle, Problem
 from lightning_bilevel.derivatives.batches import Part
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.torch_compat import batch_norm
+from tests.support import Regression, fit, regression_data
 
 
 class Checkpointed(nn.BatchNorm2d):
@@ -95,3 +96,22 @@ def test_the_hooks_keep_no_graph_alive():
         oracle.lower(products=True)
         assert storages[-1]() is not None
     assert not any(storage() is not None for storage in storages)
+
+
+def test_the_watchdog_judges_in_evaluation_mode_and_takes_the_running_statistics_back_with_y():
+    class Deployed(Regression):
+        """x does no harm in training mode, and much in evaluation mode."""
+
+        def upper_loss(self, batch):
+            return super().upper_loss(batch) - self.x.sum() + (0 if self.training else 100 * (self.x + 2).abs().sum())
+
+        def on_train_batch_end(self, *_):
+            watchdog, layer = self.solver_state.watchdog, self.net[1]
+            if watchdog.returns and not returned:
+                returned.append((watchdog.kept[2:], [layer.running_mean.clone(), layer.running_var.clone()]))
+
+    module, returned = Deployed(batch_norm=True), []
+    fit(module, 200, regression_data())
+    torch.testing.assert_close(*returned[0], rtol=0, atol=0)
+    assert (module.x + 2).abs().max() < 0.2
+    assert module.net[1].num_batches_tracked == 200

@@ -240,3 +240,12 @@ def test_a_small_x_moves_in_a_short_run(steps):
     fit(module, steps, data)
     answer = (upper[:2] - lower) / 2
     assert (module.x - answer).norm() < 0.8 * answer.norm()
+
+
+def test_a_trial_at_which_the_loss_raises_is_only_ruled_out():
+    def lower(x, y):
+        return -torch.distributions.Normal(y, x).log_prob(torch.ones(())) + y**2 / 2
+
+    module = Formula(lambda x, y: (y - 0.9) ** 2, lower, x=2.0, y=0.0)
+    fit(module, 100)
+    assert module.x.item() == pytest.approx(1 / 3, abs=1e-6)

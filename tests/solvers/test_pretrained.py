@@ -1,4 +1,4 @@
-"""Pretrained models, with the default solver and no option."""
+"""Pretrained models and BatchNorm, with the default solver and no option."""
 
 import inspect
 
@@ -8,6 +8,7 @@ from sklearn.datasets import load_digits
 from torch.nn import functional
 from torch.utils.data import TensorDataset
 
+from benchmarks.solvers import networks
 from lightning_bilevel import BilevelDataModule, LearnedWeightDecay
 from tests.support import fit
 
@@ -47,3 +48,18 @@ def test_distilgpt2():
     before = score()
     fit(module.train(), 10, BilevelDataModule(upper, lower, 4), limit_val_batches=0)
     assert score() < before - 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "seed", "per"),
+    [
+        ("resnet18", 80, 1, "model"),
+        ("transformer", 60, 0, "model"),
+        ("batch_norm", 100, 1, "layer"),
+        ("batch_norm", 1000, 0, "model"),
+    ],
+)
+def test_a_real_network_is_no_worse_in_evaluation_mode_than_with_x_left_alone(name, steps, seed, per):
+    learned, alone = (networks.trained(networks.NETWORKS[name], steps, seed, learn, per) for learn in (True, False))
+    assert not networks.is_clearly_worse(learned, alone), (learned, alone)
+    assert alone.accuracy > (0.5 if name == "transformer" else 0.8)  # Chance is a quarter, or a tenth.

@@ -20,11 +20,12 @@ _WAIT = 0.035
 """After a step of x, y trains alone for this fraction of the run. λ then joins it for one window."""
 _LAST_STEP = 0.8
 """The fraction of the run after which x stays, so that f has judged it and y is trained for it."""
-_LONGEST = 2.0
-"""The longest step, in units, of an entry whose effect grows with it."""
+_LONGEST, _LONGEST_WEAK = 1.6, 2.5
+"""In units, for an entry whose effect grows with it: a step is at most 1.6 (1 - t), with t the fraction of the run
+that is done, since a late overshoot cannot be undone. An x too weak to matter may take up to 2.5."""
 _WORTHWHILE = 0.03
 """The predicted decrease of f per unit that is worth a whole step towards a weaker x, as a fraction of f's scale."""
-_OVERFITTED = 0.05
+_OVERFITTED = 0.03
 """y is overfitting once f is above its least by this fraction of its scale."""
 _REJECTED = 0.25
 """The factor on the steps after the watchdog has taken one back."""
@@ -58,7 +59,9 @@ class DoubleLoop:
             return None
         watchdog.keep(oracle, level, scale)
         gradient = self._counter_overfitting(self.mean, level, watchdog.loss_scale, scale)
-        step = self.rprop.step(gradient, torch.where(scale.growth == 0, math.inf, _LONGEST))
+        longest = _LONGEST * (1 - fraction_done(oracle))
+        longest = max(longest, min(_LONGEST_WEAK, scale.units_to_matter))
+        step = self.rprop.step(gradient, torch.where(scale.growth == 0, math.inf, longest))
         self._begin_round(oracle)
         return self._limit_weakening(step, gradient, watchdog.loss_scale, scale.growth)
 

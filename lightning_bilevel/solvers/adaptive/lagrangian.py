@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lightning_bilevel.derivatives import NonFinite, Oracle, Pair
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, Oracle, Pair
 from lightning_bilevel.implicit import hypergradient, jacobian_norm, linearise
 from lightning_bilevel.implicit.response import Response, respond
 from lightning_bilevel.numerics.bfgs import Bfgs, Trial
@@ -66,11 +66,12 @@ class AugmentedLagrangian:
         (size,) = oracle.read(1 + best.norm())
         if not self.iterate:
             self._begin(oracle, best, size)
+            return None
         here = self._merit(oracle, Pair(*self.iterate))
         self.target = self.target if self.steps else _INNER_TOLERANCE * oracle.read(here.gradient.norm())[0]
 
         def evaluate(move: Tensor) -> Trial[Merit] | None:
-            with suppress(NonFinite):
+            with suppress(OUTSIDE_DOMAIN):
                 there = self._merit(oracle, best.like(here.point.joined() + move))
                 if oracle.read(there.v.norm())[0] <= _FUNNEL * _SLACK * size * self.jacobian:
                     return Trial(there.value - here.value, there.gradient, move, there)
@@ -81,7 +82,7 @@ class AugmentedLagrangian:
         going = there is not here and self.steps < _INNER_STEPS and oracle.clock + 1 != oracle.horizon
         if going and oracle.read(there.gradient.norm())[0] > self.target:
             return None
-        return self._end_round(oracle, there, loss, 8 * rounding(here.v) * size * self.jacobian)
+        return self._end_round(oracle, there, best, loss, 8 * rounding(here.v) * size * self.jacobian)
 
     def _begin(self, oracle: Oracle, point: Pair, size: float) -> None:
         d, lower = oracle.upper(point), linearise(oracle, point)
@@ -89,6 +90,8 @@ class AugmentedLagrangian:
         gradient, reduced = oracle.read(Pair(d.x, d.y).norm(), Pair(implicit.x, implicit.y).norm())
         self.iterate, self.multiplier = list(point), implicit.multiplier * (reduced < gradient)
         self.jacobian, self.bfgs = jacobian_norm(oracle, lower, 2) or 1.0, Bfgs(_SLACK * size)
+        if reduced <= root_epsilon(point.y) ** 0.5 * gradient:  # Stationary already, to √ε in f.
+            self.idle_rounds = _PATIENCE
         self.penalty = gradient / (_SLACK * size * self.jacobian) / self.jacobian
 
     def _merit(self, oracle: Oracle, point: Pair) -> Merit:
@@ -100,11 +103,14 @@ class AugmentedLagrangian:
         gradient = Pair(d.x + image.x, d.y + image.y).joined()
         return Merit(point, sum(terms), rounding(gradient) * sum(map(abs, terms)), gradient, lower.y)
 
-    def _end_round(self, oracle: Oracle, at: Merit, loss: float, negligible: float) -> Response | None:
+    def _end_round(self, oracle: Oracle, at: Merit, best: Pair, loss: float, negligible: float) -> Response | None:
         """A ‖v‖ that is `negligible` is rounding error."""
         assert self.multiplier is not None
         (feasibility,) = oracle.read(at.v.norm())
-        found = respond(oracle, at.point, below=loss, tolerance=negligible)
+        if oracle.upper_samples():  # The iterate's y has been trained on the upper data.
+            found = respond(oracle, Pair(at.point.x, best.y), below=loss)
+        else:
+            found = respond(oracle, at.point, below=loss, tolerance=negligible)
         progress = found.loss < loss - root_epsilon(at.v) * abs(loss) or negligible < feasibility < self.feasibility / 2
         self.multiplier = self.multiplier.add(at.v, alpha=self.penalty)
         if self.steps < _INNER_STEPS and feasibility > max(negligible, self.feasibility / _RAISE):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, LowerGradient, Oracle, Pair
 from lightning_bilevel.implicit import hypergradient
 from lightning_bilevel.implicit.response import Response, compass, respond
 from lightning_bilevel.numerics.bfgs import Bfgs, Trial
@@ -29,7 +29,8 @@ _DISTANCES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 class ReducedGradient:
     """y also descends f in the directions that g leaves free.
 
-    With bounds or proximal terms, f is flat wherever all of y sticks. So a compass search then follows each descent.
+    Under a sparse penalty f has many shallow local minima, and is flat wherever all of y is zero. So a compass search
+    follows each descent.
     """
 
     bfgs: Bfgs = field(default_factory=Bfgs)
@@ -48,7 +49,7 @@ class ReducedGradient:
         descending = len(self.losses) <= _PATIENCE or self.losses[0] - loss > enough
         if descending and (found := self._line_search(oracle, here, loss)):
             return found
-        found = self._compass_search(oracle, here, loss - enough) if oracle.problem.region else None
+        found = self._compass_search(oracle, here, loss - enough)
         self.gradient, self.losses, self.done = None, [], found is None
         return found
 
@@ -63,7 +64,7 @@ class ReducedGradient:
             if solved.count(False) >= _FAILURES:
                 return None
             step = here.like(move)
-            with suppress(NonFinite):
+            with suppress(OUTSIDE_DOMAIN):
                 start = Pair(geometry.project(here.x + step.x), geometry.advance(lower, step.y))
                 found = respond(oracle, start, below=loss)
                 solved.append(found.loss < math.inf)
@@ -85,7 +86,7 @@ class ReducedGradient:
     def _compass_search(self, oracle: Oracle, here: Pair, bar: float) -> Response | None:
         best = None
         for x in compass(oracle, here.x, _DISTANCES):
-            with suppress(NonFinite):
+            with suppress(OUTSIDE_DOMAIN):
                 if (found := respond(oracle, Pair(x, here.y), below=bar)).loss < bar:
                     best, bar = found, found.loss
         return best

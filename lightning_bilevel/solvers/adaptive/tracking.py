@@ -38,7 +38,7 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
     if watchdog.has_exploded(size) or (level and watchdog.rejects(oracle, level, state.coordinates.scale)):
         return _go_back(oracle, state, loop, size)
     if level and not state.upper_optimizer and (point := warm_up.restart(oracle, watchdog, level, descent.peak_norm)):
-        state.double_loop = DoubleLoop()
+        state.double_loop, state.convexity.next_test = DoubleLoop(), 0
         return state.jump(point)
 
     x, v, hypergradient = oracle.x, lower.y, None

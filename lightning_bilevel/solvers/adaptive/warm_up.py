@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import Scale, measure_scale
+from lightning_bilevel.implicit.collapse import has_collapsed
 from lightning_bilevel.numerics.statistics import Mean
 from lightning_bilevel.solvers.adaptive.watchdog import Watchdog, fraction_done, run_length
 
@@ -11,10 +12,8 @@ _LEVELLED, _LONGEST = 0.03, 0.14
 """It ends once a window brings less than this fraction of f's fall, or after this fraction of the run."""
 _STALE = 0.25
 """It goes on while f in evaluation mode is above f in training mode by this fraction of f at the start."""
-_COLLAPSED = 0.25
-"""y has collapsed if f has not fallen and ‖y‖ is down to this fraction of its start."""
 _WEAKENING, _RESTARTS, _LAST_RESTART = 2.0, 3, 0.5
-"""x is then weakened by 2 units, at most 3 times and only in the first half of the run."""
+"""After a collapse x is weakened by 2 units, at most 3 times and only in the first half of the run."""
 
 
 @dataclass
@@ -42,15 +41,14 @@ class WarmUp:
             watchdog.keep(oracle, level, Scale())
 
     def restart(self, oracle: Oracle, watchdog: Watchdog, level: Mean, first_norm: float) -> Pair | None:
-        """A network of zeros has no hypergradient, and no weaker penalty revives it. So y starts again under one."""
+        """If y has learned nothing and has collapsed: its start, under a weaker x."""
         learned = level.value < watchdog.first_loss - _LEVELLED * abs(watchdog.first_loss)
         if learned or self.restarts >= _RESTARTS or fraction_done(oracle) > _LAST_RESTART:
             return None
-        size, first_size = oracle.read(oracle.y.norm(), watchdog.start[1].norm())
-        if size >= _COLLAPSED * first_size:
+        if not has_collapsed(oracle, start := Pair(oracle.x, watchdog.start[1])):
             return None
         self.restarts += 1
-        scale = measure_scale(oracle, Pair(oracle.x, watchdog.start[1]), first_norm)
+        scale = measure_scale(oracle, start, first_norm)
         if not scale.growth.any():
             return None
         self.over, self.began, self.previous, watchdog.kept = False, oracle.clock, None, []
