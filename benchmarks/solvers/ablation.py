@@ -76,11 +76,13 @@ GROUPS = {
     "many": joined(
         *(everyday(classic.distillation_perceptron, variant, "digits") for variant in (FULL, SMOOTH_BATCHES)),
         *(everyday(classic.meta_weight_net, variant, "random") for variant in (BATCHES, SMOOTH_BATCHES)),
+        everyday(further.decay_for_each_input, FULL, 1e-5, 0.1, 6e-3),
         everyday(classic.implicit_maml, FULL, "random"),
         *(crowded(seed, dropout) for seed in range(2) for dropout in (0.0, 0.1)),
     ),
     "norm": joined(*(network("batch_norm", 1000, seed) for seed in range(3))),
     "pretrained": joined(*(network("resnet18", 80, seed) for seed in range(2))),
+    "transformer": joined(*(network("transformer", 40, seed) for seed in range(2))),
     "small": joined(
         *(small(name, case.build, case.optimum) for name, case in hard.CASES.items() if "large" not in name),
         *(
@@ -110,7 +112,7 @@ def unchanged(_: Any, first: Any, *__: Any) -> Any:
 
 
 ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "warm_up": ("few many", {"solvers.adaptive.warm_up._LONGEST": 0.0}),
+    "warm_up": ("few", {"solvers.adaptive.warm_up._LONGEST": 0.0}),
     "restart": ("few", {"solvers.adaptive.warm_up.WarmUp.restart": nothing}),
     "stale_statistics": ("pretrained", {"solvers.adaptive.warm_up._STALE": math.inf}),
     "watchdog": ("few norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
@@ -121,9 +123,8 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
         {"solvers.adaptive.state.AdaptiveState.begin_round": lambda state: state.descent.expect_jump()},
     ),
     "remeasure": ("few", {"solvers.adaptive.coordinates._REMEASURE": math.inf}),
-    "adaptive_damping": ("few many", {"solvers.adaptive.multiplier.Multiplier._damping": lambda *_: 0.0}),
+    "adaptive_damping": ("many", {"solvers.adaptive.multiplier.Multiplier._damping": lambda *_: 0.0}),
     "convexity": ("few many", {"solvers.adaptive.convexity._NEGATIVE": math.inf}),
-    "polyak": ("many", {"solvers.adaptive.single_loop._MOST_DECREASE": 1e9}),
     "slowing": ("many", {"solvers.adaptive.single_loop._SLOWING": 0}),
     "ramp": ("many", {"solvers.adaptive.single_loop._RAMP": 1}),
     "ball": ("many", {"solvers.adaptive.coordinates._RADIUS": 1e9}),
@@ -131,7 +132,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "range_test": ("norm pretrained", {"solvers.descent.range_test.RangeTest.review": nothing}),
     "overshoot": ("few small", {"solvers.descent.steps._JUMP": 1e9}),
     "trust_radius": ("few small", {"solvers.descent.steps._FIRST_RADIUS": 1e9}),
-    "spread": ("few many", {"solvers.descent.steps._SPREAD": 0.0}),
+    "spread": ("transformer", {"solvers.descent.steps._SPREAD": 0.0}),
     "lagrangian": ("small", {"solvers.adaptive.lagrangian._PATIENCE": 0}),
     "compass": ("small", {"solvers.adaptive.reduced_gradient._DISTANCES": ()}),
 }

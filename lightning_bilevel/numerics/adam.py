@@ -36,8 +36,3 @@ class Adam:
         self.square = self.square.lerp(gradient.square_(), max(1 - betas[1], 1 / self.count))
         spread = torch.sqrt(self.square, out=gradient)
         return torch.div(self.mean, spread.add_(spread.mean() * _EPSILON + _EPSILON**3), out=spread)
-
-    def decrease(self, direction: Tensor) -> Tensor:
-        """The predicted decrease of the loss over a step of minus `direction`."""
-        assert self.mean is not None
-        return direction @ self.mean * self.scale

@@ -99,7 +99,7 @@ def _adaptive_2(old: Saved) -> Saved:
         "crowding": restraint["crowding"],
         "centre": restraint["centre"] if restraint["crowding"] else None,
     }
-    state["warm_up"] = {"over": judged or old["upper_optimizer"] is not None}
+    state["warm_up"] = {"trained": judged or old["upper_optimizer"] is not None}
     if watchdog.get("start"):
         state["watchdog"] = {
             **{name: watchdog[name] for name in ("start", "level", "window", "returns")},

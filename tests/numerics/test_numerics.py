@@ -43,8 +43,6 @@ def test_adam_is_torchs_once_the_start_is_forgotten(scale):
         theirs.zero_().grad = gradient
         optimizer.step()
     torch.testing.assert_close(direction, -theirs, rtol=1e-3, atol=0)
-    promised = direction @ optimizer.state[theirs]["exp_avg"]
-    torch.testing.assert_close(adam.decrease(direction) / scale, promised, rtol=1e-3, atol=0)
 
 
 def test_the_power_iteration_finds_a_negative_top_eigenvalue():

@@ -34,6 +34,20 @@ def decay_for_each_layer(variant: Variant) -> Job:
     return supervised(build, digits(variant.seed, 400, 400, 0.2), variant, starts=(1e-5, 0.2), grid=(3e-3, 8e-3, 2e-2))
 
 
+def decay_for_each_input(variant: Variant) -> Job:
+    """64 decays for the first layer and one for the rest: too many for the double loop, and too few to be held back."""
+
+    def lower(module: Learner, inputs: Tensor, labels: Tensor) -> Tensor:
+        (first, *rest), decays = module.net.parameters(), module.x.exp()
+        penalty = decays[:-1] @ first.square().sum(0) + decays[-1] * sum(weight.square().sum() for weight in rest)
+        return cross_entropy(module(inputs), labels) + penalty / 2
+
+    def build(decay: float) -> Learner:
+        return Learner(perceptron(variant, 64, 32, 10), torch.full((65,), math.log(decay)), lower)
+
+    return supervised(build, digits(variant.seed, 300, 500, 0.2), variant, starts=(1e-5, 0.1), grid=DECAYS[1:4])
+
+
 def decay_under_adam(variant: Variant) -> Job:
     """The user's own optimiser trains y, and the decay is x²."""
 

@@ -31,6 +31,7 @@ JOBS: dict[Callable[[Variant], Job], list[Variant]] = {
     classic.implicit_maml: _SEEDS,
     further.label_smoothing: EACH_ONCE,
     further.decay_for_each_layer: EACH_ONCE,
+    further.decay_for_each_input: EACH_ONCE,
     further.decay_under_adam: EACH_ONCE,
     further.source_mixture: EACH_ONCE,
     further.robust_regression: EACH_ONCE,

@@ -1,7 +1,9 @@
 """Where x may go, and in what units."""
 
+import math
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import Oracle, Pair
@@ -42,8 +44,10 @@ class Coordinates:
 
     def gradient(self, oracle: Oracle, at: Pair, hypergradient: Tensor, first_norm: float) -> Tensor:
         """The part of a hypergradient that a step can follow, per unit."""
-        if self._is_stale(oracle):
+        if self.measured_at is None or (self._is_renewed(oracle) and self._is_stale(oracle, self.measured_at)):
             self.scale, self.measured_at = measure_scale(oracle, at, first_norm), at.x
+            if not self._is_renewed(oracle):  # An x that is weak now would pass for weak ever after.
+                self.scale.effects = torch.full_like(self.scale.effects, math.inf)
         return self.scale.gradient(at.x, oracle.geometry.downhill(at.x, hypergradient))
 
     def move(self, oracle: Oracle, step: Tensor) -> Tensor:
@@ -51,13 +55,13 @@ class Coordinates:
         x = self.scale.move(oracle.x, step)
         return oracle.geometry.project(x if self.centre is None else self._confine(self.centre, oracle.x, x))
 
-    def _is_stale(self, oracle: Oracle) -> bool:
-        """Far from where it was measured, a logit has another unit, and may grow on the other side."""
-        if self.measured_at is None:
-            return True
-        if len(oracle.x) > FEW or self.centre is not None:  # The ball keeps its size.
-            return False
-        (distance,) = oracle.read(self.scale.between(self.measured_at, oracle.x).abs().max())
+    def _is_renewed(self, oracle: Oracle) -> bool:
+        """The moments of Adam and the size of the ball rest on one scale, which therefore stays."""
+        return len(oracle.x) <= FEW and self.centre is None
+
+    def _is_stale(self, oracle: Oracle, measured_at: Tensor) -> bool:
+        """Far from where it was measured, a weak x may matter, and a logit may grow on the other side."""
+        (distance,) = oracle.read(self.scale.between(measured_at, oracle.x).abs().max())
         return distance > (0.0 if self.scale.provisional else _REMEASURE)
 
     def _confine(self, centre: Tensor, before: Tensor, x: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ class AugmentedLagrangian:
         self.target = self.target if self.steps else _INNER_TOLERANCE * oracle.read(here.gradient.norm())[0]
 
         def evaluate(move: Tensor) -> Trial[Merit] | None:
-            with suppress(OUTSIDE_DOMAIN):
+            with suppress(*OUTSIDE_DOMAIN):
                 there = self._merit(oracle, best.like(here.point.joined() + move))
                 if oracle.read(there.v.norm())[0] <= _FUNNEL * _SLACK * size * self.jacobian:
                     return Trial(there.value - here.value, there.gradient, move, there)

@@ -64,7 +64,7 @@ class ReducedGradient:
             if solved.count(False) >= _FAILURES:
                 return None
             step = here.like(move)
-            with suppress(OUTSIDE_DOMAIN):
+            with suppress(*OUTSIDE_DOMAIN):
                 start = Pair(geometry.project(here.x + step.x), geometry.advance(lower, step.y))
                 found = respond(oracle, start, below=loss)
                 solved.append(found.loss < math.inf)
@@ -86,7 +86,7 @@ class ReducedGradient:
     def _compass_search(self, oracle: Oracle, here: Pair, bar: float) -> Response | None:
         best = None
         for x in compass(oracle, here.x, _DISTANCES):
-            with suppress(OUTSIDE_DOMAIN):
+            with suppress(*OUTSIDE_DOMAIN):
                 if (found := respond(oracle, Pair(x, here.y), below=bar)).loss < bar:
                     best, bar = found, found.loss
         return best

@@ -1,4 +1,4 @@
-"""The rule for a large x under noise: a short step of Adam beside each of y's."""
+"""The rule for a large x under noise or over a nonconvex g: a short step of Adam beside each of y's."""
 
 from dataclasses import dataclass, field
 
@@ -12,8 +12,6 @@ from lightning_bilevel.solvers.adaptive.watchdog import Watchdog, fraction_done
 
 _RATE, _BETAS = 0.075, (0.9, 0.99)
 """Adam's, in units of x."""
-_MOST_DECREASE = 0.03
-"""The most that one step may predict f to fall, as a fraction of its scale. y cannot follow a faster x."""
 _RAMP = 5
 """Steps over which the rate builds up."""
 _SLOWING, _STOPPING = 10, 0.4
@@ -24,7 +22,7 @@ _REJECTED = 1 / 3
 
 @dataclass
 class SingleLoop:
-    """Adam on the tracked hypergradient, with Polyak's bound on the step."""
+    """Adam on the tracked hypergradient."""
 
     adam: Adam = field(default_factory=Adam)
     caution: float = 1.0
@@ -44,9 +42,8 @@ class SingleLoop:
         if self.paused or gradient is None or (norm := oracle.read(gradient.norm())[0]) == 0:
             return None
         direction, done = self.adam.direction(gradient, norm, _BETAS), fraction_done(oracle)
-        rate = (_MOST_DECREASE * watchdog.loss_scale / self.adam.decrease(direction)).nan_to_num(0.0).clamp_max(_RATE)
         schedule = min(1.0, self.adam.count / _RAMP) * (1 + _SLOWING * done) ** -0.6
-        return direction.mul_(rate * (-self.caution * schedule * min(1.0, (1 - done) / _STOPPING) ** 2))
+        return direction.mul_(-_RATE * self.caution * schedule * min(1.0, (1 - done) / _STOPPING) ** 2)
 
     def reject(self, oracle: Oracle) -> None:
         self.adam, self.caution, self.paused = Adam(), _REJECTED * self.caution, True

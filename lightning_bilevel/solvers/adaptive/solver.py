@@ -92,7 +92,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             phase=FRG,
             tolerance=0.0,
             multiplier=Multiplier(problem.y.zeros()),
-            warm_up=WarmUp(over=upper is not None),
+            warm_up=WarmUp(trained=upper is not None),
             lower_optimizer=None if lower is None else TorchOptimizer(problem, "lower", lower, self.lower_scheduler),
             upper_optimizer=None if upper is None else TorchOptimizer(problem, "upper", upper, self.upper_scheduler),
         )

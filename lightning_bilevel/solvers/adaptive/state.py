@@ -43,7 +43,8 @@ class AdaptiveState(PhasedState):
     def begin_round(self) -> None:
         """x has taken a long step. A λ from before would lag behind it, and make x overshoot."""
         self.descent.expect_jump()
-        self.multiplier = Multiplier(torch.zeros_like(self.multiplier.value))
+        old = self.multiplier
+        self.multiplier = Multiplier(torch.zeros_like(old.value), peak_gradient=old.peak_gradient)
 
     def jump(self, point: Pair) -> Pair:
         """Go on from another y, where its momentum no longer applies either."""

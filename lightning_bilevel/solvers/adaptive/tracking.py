@@ -45,10 +45,10 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
     if rule and d and image:
         v, hypergradient = _step_multiplier(oracle, state, lower, d, image, rule.duty)
     del d, image  # On a large model each vector that is alive counts.
+    if rule:
+        warm_up.observe(oracle, watchdog, level, judged_f - f)
     if rule and warm_up.over:
         x = _step_x(oracle, state, rule, hypergradient, level, f)
-    elif rule:
-        warm_up.observe(oracle, watchdog, level, judged_f - f)
     return Pair(x, _step_y(oracle, state, lower, v, g))
 
 

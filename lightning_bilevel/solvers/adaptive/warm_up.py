@@ -1,4 +1,4 @@
-"""The start of a run, in which y trains alone. A hypergradient says nothing of x until y is near a minimum."""
+"""When y trains alone: until it is near a minimum, and whenever its running statistics have fallen behind it."""
 
 from dataclasses import dataclass, field
 
@@ -9,16 +9,18 @@ from lightning_bilevel.numerics.statistics import Mean
 from lightning_bilevel.solvers.adaptive.watchdog import Watchdog, fraction_done, run_length
 
 _LEVELLED, _LONGEST = 0.03, 0.14
-"""It ends once a window brings less than this fraction of f's fall, or after this fraction of the run."""
-_STALE = 0.25
-"""It goes on while f in evaluation mode is above f in training mode by this fraction of f at the start."""
+"""y counts as trained once a window brings less than this fraction of f's fall, or after this fraction of the run."""
+_STALE = 0.15
+"""Running statistics are stale while f in evaluation mode exceeds f in training mode by this fraction of the first f.
+They lag behind a y that moves fast, and f then cannot tell a ruinous x from a good one."""
 _WEAKENING, _RESTARTS, _LAST_RESTART = 2.0, 3, 0.5
 """After a collapse x is weakened by 2 units, at most 3 times and only in the first half of the run."""
 
 
 @dataclass
 class WarmUp:
-    over: bool = False
+    trained: bool = False
+    stale: bool = False
     began: int = 0
     """The step at which y last started."""
     restarts: int = 0
@@ -27,18 +29,23 @@ class WarmUp:
     gap: Mean = field(default_factory=Mean)
     """f in evaluation mode less f in training mode, in this window."""
 
+    @property
+    def over(self) -> bool:
+        return self.trained and not self.stale
+
     def observe(self, oracle: Oracle, watchdog: Watchdog, level: Mean | None, gap: float) -> None:
-        """Call until it is `over`. `level` is the mean of f, at the end of a window."""
+        """`level` is the mean of f, at the end of a window."""
         self.gap.add(gap)
         if level is None:
             return
-        fall = abs(watchdog.first_loss - level.value)
-        falling = self.previous is None or self.previous - level.value + level.error > _LEVELLED * fall
-        waiting = falling and oracle.clock - self.began < _LONGEST * run_length(oracle)
-        self.over = not (waiting or self._statistics_are_stale(watchdog))
-        self.previous, self.gap = level.value, Mean()
-        if self.over:
-            watchdog.keep(oracle, level, Scale())
+        self.stale, self.gap = self.gap.value > _STALE * abs(watchdog.first_loss), Mean()
+        if not self.trained:
+            fall = abs(watchdog.first_loss - level.value)
+            falling = self.previous is None or self.previous - level.value + level.error > _LEVELLED * fall
+            waiting = falling and oracle.clock - self.began < _LONGEST * run_length(oracle)
+            self.trained, self.previous = not (waiting or self.stale), level.value
+            if self.trained:
+                watchdog.keep(oracle, level, Scale())
 
     def restart(self, oracle: Oracle, watchdog: Watchdog, level: Mean, first_norm: float) -> Pair | None:
         """If y has learned nothing and has collapsed: its start, under a weaker x."""
@@ -51,10 +58,6 @@ class WarmUp:
         scale = measure_scale(oracle, start, first_norm)
         if not scale.growth.any():
             return None
-        self.over, self.began, self.previous, watchdog.kept = False, oracle.clock, None, []
+        self.trained, self.began, self.previous, watchdog.kept = False, oracle.clock, None, []
         x = oracle.geometry.project(scale.move(oracle.x, -_WEAKENING * scale.growth))
         return Pair(x, watchdog.go_back(oracle).y)
-
-    def _statistics_are_stale(self, watchdog: Watchdog) -> bool:
-        """While y moves fast, running statistics lag so far behind it that f could not tell a ruinous x from a good."""
-        return self.gap.value > _STALE * abs(watchdog.first_loss)

@@ -16,7 +16,7 @@ _ASSUMED_LENGTH = 1000
 """A run of unknown length is taken to have this many steps, or twice those so far."""
 _RISE = 0.15
 """A rise of f by this fraction of its size, beyond two standard errors, rejects the moves since the kept point."""
-_NOTICEABLE = 0.1
+_NOTICEABLE = 0.02
 """A move of x under this many units cannot have caused such a rise."""
 _EXPLOSION = 1e9
 """The run has exploded once 1 + ‖z‖ has grown by this factor."""
