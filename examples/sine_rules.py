@@ -32,7 +32,7 @@ def upper_gradient(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return x.sign() * (x.abs() <= 1), (y - C).mul_(2 / y.shape[-1])
 
 
-def slope(x: Tensor, y: Tensor) -> Tensor:
+def lower_gradient(x: Tensor, y: Tensor) -> Tensor:
     return (y + (x - C)).cos_()
 
 
@@ -40,7 +40,7 @@ def tphsd(form: TPHSD, first: Tensor, second: Tensor, x: Tensor, y: Tensor) -> P
     (m_x, m_y), in_tmg, tolerance = upper_gradient(x, y), torch.ones_like(x).bool(), torch.full_like(x, form.tolerance)
     for k in count(1):
         m_x, m_y = (m.lerp_(d, 1 - form.momentum) for m, d in zip((m_x, m_y), upper_gradient(x, y), strict=True))
-        v = slope(x, y)
+        v = lower_gradient(x, y)
         u_y = (y + (x - C)).sin_().mul_(v).neg_()
         u_x, size = total(u_y), v.norm(dim=-1, keepdim=True)
         stalled = u_x.hypot(u_y.norm(dim=-1, keepdim=True)) < tolerance * size
@@ -58,7 +58,7 @@ def tphsd(form: TPHSD, first: Tensor, second: Tensor, x: Tensor, y: Tensor) -> P
 def bome(form: BOME, first: Tensor, second: Tensor, x: Tensor, y: Tensor) -> Points:
     velocity_x, velocity_y = torch.zeros_like(x), torch.zeros_like(y)
     for k in count(1):
-        (d_x, d_y), v, ahead = upper_gradient(x, y), slope(x, y), y + (x - C)
+        (d_x, d_y), v, ahead = upper_gradient(x, y), lower_gradient(x, y), y + (x - C)
         for _ in range(form.inner_steps):
             ahead.sub_(ahead.cos(), alpha=form.inner_step)
         q_x = total(v) - total(ahead.cos_())
@@ -74,10 +74,12 @@ def meha(form: MEHA, first: Tensor, second: Tensor, x: Tensor, y: Tensor) -> Poi
     velocity_x, velocity_y, ahead = torch.zeros_like(x), torch.zeros_like(y), y.clone()
     for k in count(1):
         (d_x, d_y), penalty = upper_gradient(x, y), form.penalty * k**form.penalty_growth
-        ahead.sub_(slope(x, ahead).add_(ahead - y, alpha=form.proximal_weight), alpha=form.inner_step)
-        velocity_x = form.momentum * velocity_x + d_x / penalty + total(slope(x, y)) - total(slope(x, ahead))
+        ahead.sub_(lower_gradient(x, ahead).add_(ahead - y, alpha=form.proximal_weight), alpha=form.inner_step)
+        velocity_x = (
+            form.momentum * velocity_x + d_x / penalty + total(lower_gradient(x, y)) - total(lower_gradient(x, ahead))
+        )
         x = x - first * k**-form.step_decay * velocity_x
-        velocity_y.mul_(form.momentum).add_(d_y, alpha=1 / penalty).add_(slope(x, y))
+        velocity_y.mul_(form.momentum).add_(d_y, alpha=1 / penalty).add_(lower_gradient(x, y))
         y = y.addcmul(velocity_y.add_(ahead - y, alpha=form.proximal_weight), -second * k**-form.step_decay)
         yield x, y
 

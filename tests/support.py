@@ -51,7 +51,7 @@ SOLVERS = {
 
 
 def slow(*values):
-    """Parameters of a test that only `make test-slow` runs."""
+    """Parameters of a test that `make test-slow` runs, and `make test` does not."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 

@@ -12,7 +12,7 @@ from tests.images import write_cifar_like, write_colours
 from tests.labels.support import write_shops
 from tests.support import REPOSITORY, slow
 
-PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").rglob("*.md"))]
 TEXTS = {page: page.read_text("utf-8") for page in PAGES}
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -44,7 +44,7 @@ def run_command(line):
 @pytest.mark.parametrize(
     "page",
     [slow(page) if "--model.model resnet18" in text else page for page, text in TEXTS.items() if BLOCK.search(text)],
-    ids=lambda page: page.name,
+    ids=lambda page: page.relative_to(REPOSITORY).as_posix(),
 )
 def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
     monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
@@ -66,7 +66,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
                 run_command(line)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(REPOSITORY).as_posix())
 def test_the_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", TEXTS[page])):
         target = page.parent / file if file else page

@@ -21,7 +21,7 @@ from benchmarks.solvers.crowded import Crowded
 from benchmarks.solvers.everyday import classic, further
 from benchmarks.solvers.everyday.parts import Job, Variant
 from benchmarks.solvers.everyday.scoring import refitted, score
-from lightning_bilevel import BilevelError, FlatBottomProblem, LassoProblem, QuarticProblem
+from lightning_bilevel import AdaptiveTPHSD, BilevelError, FlatBottomProblem, LassoProblem, QuarticProblem
 
 FULL, BATCHES = Variant(0), Variant(1, minibatches=True)
 SMOOTH, SMOOTH_BATCHES = Variant(2, smooth=True), Variant(3, minibatches=True, smooth=True)
@@ -35,6 +35,19 @@ def everyday(make: Callable[[Variant], Job], variant: Variant, *starts: Any) -> 
         return (score if make is classic.meta_weight_net else refitted)(job, module).loss
 
     return {f"{make.__name__} ({variant}) from {start}": partial(loss, start) for start in starts}
+
+
+def too_fast(variant: Variant, level: str, optimizer: Any) -> Problems:
+    """The user's own optimiser for one level, at a rate that is too high. The score is of the network beside x."""
+
+    def loss() -> float:
+        job = classic.decay_perceptron(variant)
+        module = job.build(6e-3)
+        module.solver = AdaptiveTPHSD(**{f"{level}_optimizer": optimizer})
+        silent_trainer(job.steps).fit(module, job.data)
+        return score(job, module).loss
+
+    return {f"too fast an optimiser for the {level} level ({variant})": loss}
 
 
 def network(name: str, steps: int, seed: int) -> Problems:
@@ -80,6 +93,10 @@ GROUPS = {
         everyday(classic.implicit_maml, FULL, "random"),
         *(crowded(seed, dropout) for seed in range(2) for dropout in (0.0, 0.1)),
     ),
+    "optimisers": joined(
+        *(too_fast(variant, "lower", partial(torch.optim.SGD, lr=5.0)) for variant in (FULL, BATCHES, SMOOTH)),
+        *(too_fast(variant, "upper", partial(torch.optim.Adam, lr=1.0)) for variant in (FULL, BATCHES, SMOOTH)),
+    ),
     "norm": joined(*(network("batch_norm", 1000, seed) for seed in range(3))),
     "pretrained": joined(*(network("resnet18", 80, seed) for seed in range(2))),
     "transformer": joined(*(network("transformer", 40, seed) for seed in range(2))),
@@ -115,7 +132,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "warm_up": ("few", {"solvers.adaptive.warm_up._LONGEST": 0.0}),
     "restart": ("few", {"solvers.adaptive.warm_up.WarmUp.restart": nothing}),
     "stale_statistics": ("pretrained", {"solvers.adaptive.warm_up._STALE": math.inf}),
-    "watchdog": ("few norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
+    "watchdog": ("optimisers norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
     "weak_x": ("few", {"implicit.scale.WEAK": 0.0}),
     "limit_weakening": ("few", {"solvers.adaptive.double_loop.DoubleLoop._limit_weakening": unchanged}),
     "fresh_multiplier": (
@@ -130,7 +147,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "ball": ("many", {"solvers.adaptive.coordinates._RADIUS": 1e9}),
     "hold_back_damping": ("many", {"solvers.adaptive.coordinates._DAMPING": 0.0}),
     "range_test": ("norm pretrained", {"solvers.descent.range_test.RangeTest.review": nothing}),
-    "overshoot": ("few small", {"solvers.descent.steps._JUMP": 1e9}),
+    "overshoot": ("few small optimisers", {"solvers.descent.steps._JUMP": 1e9}),
     "trust_radius": ("few small", {"solvers.descent.steps._FIRST_RADIUS": 1e9}),
     "spread": ("transformer", {"solvers.descent.steps._SPREAD": 0.0}),
     "lagrangian": ("small", {"solvers.adaptive.lagrangian._PATIENCE": 0}),

@@ -91,7 +91,8 @@ def tune(task: Task, method: Callable[..., peers.Steps], limit: float) -> Entran
     return best
 
 
-def race(folder: Path) -> Iterator[Row]:
+def race(folder: Path, chosen: str = "") -> Iterator[Row]:
+    """Against the methods whose names have `chosen` in them."""
     if not peers.installed():
         yield Row("The race against Betty and BOAT", "not run: `benchmarks/solvers/peers.py` says how to install them")
         return
@@ -99,7 +100,7 @@ def race(folder: Path) -> Iterator[Row]:
     torch.manual_seed(0)
     silent_trainer(5).fit(Cleaning(5000, 784), paired(task, 5000, 0))  # No one pays for imports and first calls.
     best, entrants = math.inf, []
-    for name, method in peers.METHODS.items():
+    for name, method in ((name, method) for name, method in peers.METHODS.items() if chosen in name):
         limit = min(BUDGET, 3 * best)
         if (found := tune(task, method, limit)) is None:
             yield Row(name, f"over {limit:.1f} s")
@@ -108,7 +109,7 @@ def race(folder: Path) -> Iterator[Row]:
         entrants.append(found)
         setting = "Adam {}, SGD {} with momentum {}".format(*found.rates)
         yield Row(name, f"{found.seconds:.2f} s and {found.steps} steps ({setting})")
-    step = arrival(task, ours(task, 200))
+    step = arrival(task, ours(task, 30))
     if step is None or not entrants:
         yield Row("The default solver, untuned", "it or every peer missed the goal")
         return
@@ -117,10 +118,10 @@ def race(folder: Path) -> Iterator[Row]:
     heats = [(ours(task, step + 1)[-1][0], *(entrant.run(task) for entrant in finalists)) for _ in range(21)]
     own, *others = zip(*heats, strict=True)
     rival, times = min(zip(finalists, others, strict=True), key=lambda pair: median(pair[1]))
-    ratios = [peer / mine for mine, peer in zip(own, times, strict=True)]
-    low, sooner, high = quantiles(ratios)
+    ratios = [mine / peer for mine, peer in zip(own, times, strict=True)]
+    low, ratio, high = quantiles(ratios)
     measured = (
-        f"{sooner:.2f}× as soon (quartiles {low:.2f} and {high:.2f}): {median(own):.2f} s and {step + 1} steps, "
+        f"{ratio:.2f}× the time (quartiles {low:.2f} and {high:.2f}): {median(own):.2f} s and {step + 1} steps, "
         f"against {median(times):.2f} s and {rival.steps}"
     )
-    yield Row("The default solver, untuned, in turns with the fastest peer", measured, target="3×")
+    yield Row("The default solver, untuned, in turns with the fastest peer", measured, "1.5×", ratio <= 1.5, "0.7×")

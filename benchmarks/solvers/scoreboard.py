@@ -49,7 +49,12 @@ def small(_: argparse.Namespace) -> Iterator[Row]:
         abs(fit_small(case.build()).upper_loss(None).item() - case.optimum) / max(case.optimum, 1)
         for case in CASES.values()
     ]
-    yield Row(f"The {len(gaps)} problems of `hard.py`, worst relative error of f", f"{max(gaps):.0e}")
+    yield Row(
+        f"The {len(gaps)} problems of `hard.py`, worst relative error of f",
+        f"{max(gaps):.0e}",
+        "1e-6",
+        max(gaps) < 1e-6,
+    )
 
 
 def fashion(paths: argparse.Namespace) -> Iterator[Row]:

@@ -17,10 +17,11 @@ def main() -> None:
         "resnet": memory.resnet,
         "growth": memory.growth,
         "reductions": communication.reductions,
-        "race": lambda: race.race(arguments.fashion_mnist),
+        "race": lambda: race.race(arguments.fashion_mnist, arguments.peers),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--peers", default="", help="race only the methods whose names have this in them")
     cleaning_data.add_paths(parser)
     arguments = parser.parse_args()
     print_table(row for name in arguments.only for row in sections[name]())

@@ -10,8 +10,9 @@ from torch.utils.data import DataLoader
 from benchmarks.solvers.everyday import classic
 from benchmarks.solvers.everyday.parts import Variant
 from benchmarks.solvers.hard import CASES, Formula
-from lightning_bilevel import QuarticProblem, SetupError, SineProblem, certify, refit
-from tests.support import Regression, flat, samples
+from lightning_bilevel import BoxProblem, QuarticProblem, SetupError, SineProblem, certify, refit
+from lightning_bilevel.implicit import solve_lower
+from tests.support import Regression, fit, flat, samples
 
 
 def dense(f, g, z, n_x):
@@ -175,3 +176,21 @@ def test_a_large_upper_gradient_does_not_excuse_a_slope_along_the_feasible_set(u
     found = certify(Formula(upper, lower, x, y))
     assert found.stationarity < 0.01 * found.upper_gradient_norm
     assert (found.feasible, found.stationary) == (True, False)
+
+
+@pytest.mark.parametrize("claim", [True, False])
+def test_the_verdict_does_not_rest_on_what_solve_lower_says_of_itself(claim, monkeypatch):
+    module = BoxProblem(seed=1).double()
+    fit(module, 60)
+    honest = solve_lower
+
+    def idle(oracle, start, *_):
+        return honest(oracle, start, 0)._replace(converged=claim)
+
+    assert certify(module).solved
+    monkeypatch.setattr("lightning_bilevel.implicit.response.solve_lower", idle)
+    assert certify(module).verdict.startswith("Undecided")
+    monkeypatch.setattr(
+        "lightning_bilevel.implicit.response.solve_lower", lambda *a: honest(*a)._replace(converged=claim)
+    )
+    assert certify(module).solved

@@ -28,7 +28,7 @@ from tests.support import Regression, StopAt, callback, fit, flat, regression_da
 SGD = partial(torch.optim.SGD, lr=0.05)
 
 
-@pytest.mark.parametrize("name", [slow(name) if name.startswith("large") else name for name in CASES])
+@pytest.mark.parametrize("name", [slow(name) if len(CASES[name].build().y) > 20 else name for name in CASES])
 def test_a_hard_problem(name):
     case = CASES[name]
     module = case.build()
