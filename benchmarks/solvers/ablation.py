@@ -132,7 +132,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "warm_up": ("few", {"solvers.adaptive.warm_up._LONGEST": 0.0}),
     "restart": ("few", {"solvers.adaptive.warm_up.WarmUp.restart": nothing}),
     "stale_statistics": ("pretrained", {"solvers.adaptive.warm_up._STALE": math.inf}),
-    "watchdog": ("optimisers norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
+    "watchdog": ("few optimisers norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
     "weak_x": ("few", {"implicit.scale.WEAK": 0.0}),
     "limit_weakening": ("few", {"solvers.adaptive.double_loop.DoubleLoop._limit_weakening": unchanged}),
     "fresh_multiplier": (
@@ -140,7 +140,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
         {"solvers.adaptive.state.AdaptiveState.begin_round": lambda state: state.descent.expect_jump()},
     ),
     "remeasure": ("few", {"solvers.adaptive.coordinates._REMEASURE": math.inf}),
-    "adaptive_damping": ("many", {"solvers.adaptive.multiplier.Multiplier._damping": lambda *_: 0.0}),
+    "adaptive_damping": ("few many", {"solvers.adaptive.multiplier.Multiplier._damping": lambda *_: 0.0}),
     "convexity": ("few many", {"solvers.adaptive.convexity._NEGATIVE": math.inf}),
     "slowing": ("many", {"solvers.adaptive.single_loop._SLOWING": 0}),
     "ramp": ("many", {"solvers.adaptive.single_loop._RAMP": 1}),
@@ -149,7 +149,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "range_test": ("norm pretrained", {"solvers.descent.range_test.RangeTest.review": nothing}),
     "overshoot": ("few small optimisers", {"solvers.descent.steps._JUMP": 1e9}),
     "trust_radius": ("few small", {"solvers.descent.steps._FIRST_RADIUS": 1e9}),
-    "spread": ("transformer", {"solvers.descent.steps._SPREAD": 0.0}),
+    "spread": ("few many transformer", {"solvers.descent.steps._SPREAD": 0.0}),
     "lagrangian": ("small", {"solvers.adaptive.lagrangian._PATIENCE": 0}),
     "compass": ("small", {"solvers.adaptive.reduced_gradient._DISTANCES": ()}),
 }

@@ -126,9 +126,11 @@ def steer(rule, loss, gradient, units=None):
     watchdog, path, units = Watchdog(), [], units or scale()
     for oracle in steps:
         level = watchdog.observe(oracle, float(loss(oracle.x, oracle.clock)))
-        if not oracle.clock:
-            watchdog.keep(oracle, Mean(1, watchdog.first_loss), units)
-        if level and watchdog.rejects(oracle, level, units):
+        if not watchdog.kept:  # As in the solver, x waits for the first window.
+            path.append(oracle.x)
+            if level:
+                watchdog.keep(oracle, level, units)
+        elif level and watchdog.rejects(oracle, level, units):
             rule.reject(oracle)
             path.append(watchdog.go_back(oracle).x)
         else:
