@@ -23,6 +23,6 @@ class Rprop:
         self.lengths, self.signs = lengths.minimum(torch.as_tensor(longest).to(lengths)), signs
         return -signs * self.lengths
 
-    def reject(self, shrink: float) -> None:
-        """Learn that the last move was taken back."""
+    def reject(self, shrink: float = 0.25) -> None:
+        """Learn that the last move was taken back. The lengths shrink by more than at a turn."""
         self.lengths, self.signs = None if self.lengths is None else shrink * self.lengths, None

@@ -27,8 +27,6 @@ _WORTHWHILE = 0.03
 """The predicted decrease of f per unit that is worth a whole step towards a weaker x, as a fraction of f's scale."""
 _OVERFITTED = 0.03
 """y is overfitting once f is above its least by this fraction of its scale."""
-_REJECTED = 0.25
-"""The factor on the steps after the watchdog has taken one back."""
 
 
 @dataclass
@@ -66,7 +64,7 @@ class DoubleLoop:
         return self._limit_weakening(step, gradient, watchdog.loss_scale, scale.growth)
 
     def reject(self, oracle: Oracle) -> None:
-        self.rprop.reject(_REJECTED)
+        self.rprop.reject()
         self._begin_round(oracle)
 
     def _counter_overfitting(self, gradient: Tensor, level: Mean, size: float, scale: Scale) -> Tensor:

@@ -18,8 +18,6 @@ _SLOWING, _LONGEST_WAIT = 3, 10
 """Round k is followed by k/3 plain steps of y, and at most 10, so a long run costs about three passes a step."""
 _SETTLED = 0.1
 """x has settled once Rprop's median step is under this many units."""
-_REJECTED = 0.25
-"""The factor on the steps after one was taken back."""
 
 
 @dataclass
@@ -54,4 +52,4 @@ class NewtonLoop:
         return Pair(coordinates.move(oracle, self.rprop.step(gradient, 1.0)), lower.point.y)
 
     def reject(self, oracle: Oracle) -> None:
-        self.rprop.reject(_REJECTED)
+        self.rprop.reject()
