@@ -25,6 +25,7 @@ from lightning_bilevel import AdaptiveTPHSD, BilevelError, FlatBottomProblem, La
 
 FULL, BATCHES = Variant(0), Variant(1, minibatches=True)
 SMOOTH, SMOOTH_BATCHES = Variant(2, smooth=True), Variant(3, minibatches=True, smooth=True)
+DISTILLED = (FULL, BATCHES, Variant(2), SMOOTH_BATCHES)
 Problems = dict[str, Callable[[], float]]
 
 
@@ -87,7 +88,7 @@ GROUPS = {
         everyday(further.robust_regression, FULL, (1.0, 0.1)),
     ),
     "many": joined(
-        *(everyday(classic.distillation_perceptron, variant, "digits") for variant in (FULL, SMOOTH_BATCHES)),
+        *(everyday(classic.distillation_perceptron, variant, "digits") for variant in DISTILLED),
         *(everyday(classic.meta_weight_net, variant, "random") for variant in (BATCHES, SMOOTH_BATCHES)),
         everyday(further.decay_for_each_input, FULL, 1e-5, 0.1, 6e-3),
         everyday(classic.implicit_maml, FULL, "random"),
@@ -131,6 +132,7 @@ def unchanged(_: Any, first: Any, *__: Any) -> Any:
 ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "warm_up": ("few", {"solvers.adaptive.warm_up._LONGEST": 0.0}),
     "restart": ("few", {"solvers.adaptive.warm_up.WarmUp.restart": nothing}),
+    "cold_start": ("many", {"solvers.adaptive.warm_up.WarmUp.cold_start": nothing}),
     "stale_statistics": ("pretrained", {"solvers.adaptive.warm_up._STALE": math.inf}),
     "watchdog": ("few optimisers norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
     "weak_x": ("few", {"implicit.scale.WEAK": 0.0}),

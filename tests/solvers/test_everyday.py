@@ -37,9 +37,16 @@ def test_no_harm_and_half_of_the_way(make, variant, changes):
 
 
 @pytest.mark.slow
-def test_distilled_images_beat_the_class_means_in_a_refit():
-    (run,) = runs(classic.distillation_perceptron, Variant())
+@pytest.mark.parametrize("seed", [0, 2])  # Without cold starts the second ends at 69%.
+def test_distilled_images_beat_the_class_means_in_a_refit(seed):
+    (run,) = runs(classic.distillation_perceptron, Variant(seed))
     assert run.refit.accuracy > run.reference.accuracy
+
+
+@pytest.mark.slow
+def test_many_weak_decays_are_not_blamed_for_overfitting():
+    run, _ = runs(further.decay_for_each_input, Variant(), starts=[1e-5], grid=[6e-3])
+    assert run.harm < 0.6
 
 
 @pytest.mark.slow

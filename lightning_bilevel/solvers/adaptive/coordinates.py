@@ -1,9 +1,7 @@
 """Where x may go, and in what units."""
 
-import math
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import Oracle, Pair
@@ -46,8 +44,6 @@ class Coordinates:
         """The part of a hypergradient that a step can follow, per unit."""
         if self.measured_at is None or (self._is_renewed(oracle) and self._is_stale(oracle, self.measured_at)):
             self.scale, self.measured_at = measure_scale(oracle, at, first_norm), at.x
-            if not self._is_renewed(oracle):  # An x that is weak now would pass for weak ever after.
-                self.scale.effects = torch.full_like(self.scale.effects, math.inf)
         return self.scale.gradient(at.x, oracle.geometry.downhill(at.x, hypergradient))
 
     def move(self, oracle: Oracle, step: Tensor) -> Tensor:
@@ -56,8 +52,8 @@ class Coordinates:
         return oracle.geometry.project(x if self.centre is None else self._confine(self.centre, oracle.x, x))
 
     def _is_renewed(self, oracle: Oracle) -> bool:
-        """The moments of Adam and the size of the ball rest on one scale, which therefore stays."""
-        return len(oracle.x) <= FEW and self.centre is None
+        """The moments of Adam and the size of the ball rest on one scale, which therefore stays once x matters."""
+        return (len(oracle.x) <= FEW and self.centre is None) or self.scale.is_weak
 
     def _is_stale(self, oracle: Oracle, measured_at: Tensor) -> bool:
         """Far from where it was measured, a weak x may matter, and a logit may grow on the other side."""

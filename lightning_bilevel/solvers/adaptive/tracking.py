@@ -40,6 +40,9 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
     if level and not state.upper_optimizer and (point := warm_up.restart(oracle, watchdog, level, descent.peak_norm)):
         state.double_loop, state.convexity.next_test = DoubleLoop(), 0
         return state.jump(point)
+    may_memorise = state.coordinates.crowding and loop is state.single_loop and not state.noise.in_lower
+    if level and may_memorise and (point := warm_up.cold_start(oracle, watchdog)):
+        return state.jump(point)
 
     x, v, hypergradient = oracle.x, lower.y, None
     if rule and d and image:

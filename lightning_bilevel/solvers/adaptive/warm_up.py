@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import Scale, measure_scale
 from lightning_bilevel.implicit.collapse import has_collapsed
@@ -15,6 +17,8 @@ _STALE = 0.15
 They lag behind a y that moves fast, and f then cannot tell a ruinous x from a good one."""
 _WEAKENING, _RESTARTS, _LAST_RESTART = 2.0, 3, 0.5
 """After a collapse x is weakened by 2 units, at most 3 times and only in the first half of the run."""
+_CYCLE, _LAST_CYCLE = 0.15, 0.8
+"""Fractions of the run: between two cold starts, and the latest one."""
 
 
 @dataclass
@@ -24,6 +28,8 @@ class WarmUp:
     began: int = 0
     """The step at which y last started."""
     restarts: int = 0
+    quick: bool = False
+    """Whether f levelled off before the longest wait was over."""
     previous: float | None = None
     """f in the window before."""
     gap: Mean = field(default_factory=Mean)
@@ -43,7 +49,7 @@ class WarmUp:
             fall = abs(watchdog.first_loss - level.value)
             falling = self.previous is None or self.previous - level.value + level.error > _LEVELLED * fall
             waiting = falling and oracle.clock - self.began < _LONGEST * run_length(oracle)
-            self.trained, self.previous = not (waiting or self.stale), level.value
+            self.trained, self.quick, self.previous = not (waiting or self.stale), not falling, level.value
             if self.trained:
                 watchdog.keep(oracle, level, Scale())
 
@@ -58,6 +64,18 @@ class WarmUp:
         scale = measure_scale(oracle, start, first_norm)
         if not scale.growth.any():
             return None
+        return self._begin(oracle, watchdog, oracle.geometry.project(scale.move(oracle.x, -_WEAKENING * scale.growth)))
+
+    def cold_start(self, oracle: Oracle, watchdog: Watchdog) -> Pair | None:
+        """y's start, several times a run, if y trains quickly and the run is known to last long enough.
+
+        A large x can fit the one y beside it, and be worth little to a fresh one (Vicol and others, 2022).
+        """
+        if not (self.over and self.quick and oracle.horizon == run_length(oracle)):
+            return None
+        due = oracle.clock - self.began >= _CYCLE * run_length(oracle) and fraction_done(oracle) < _LAST_CYCLE
+        return self._begin(oracle, watchdog, oracle.x) if due else None
+
+    def _begin(self, oracle: Oracle, watchdog: Watchdog, x: Tensor) -> Pair:
         self.trained, self.began, self.previous, watchdog.kept = False, oracle.clock, None, []
-        x = oracle.geometry.project(scale.move(oracle.x, -_WEAKENING * scale.growth))
         return Pair(x, watchdog.go_back(oracle).y)
