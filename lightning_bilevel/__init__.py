@@ -2,7 +2,7 @@
 
 import logging
 
-from lightning_bilevel import _moved  # noqa: F401
+from lightning_bilevel import _moved, learnable  # noqa: F401
 from lightning_bilevel.callbacks import DissolvingCallback, ReportCallback, Switch, SwitchCallback
 from lightning_bilevel.certificate import Certificate, Dissolved, certify, dissolve
 from lightning_bilevel.comparison import Comparison, compare
@@ -16,6 +16,7 @@ from lightning_bilevel.derivatives.distributed.sharding import sum_of_squares
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.labels import ImageFolderDataModule, NoisyLabelDataModule, SampleReweighting
 from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.ordinary import BilevelAdapter
 from lightning_bilevel.problems import (
     BoxProblem,
     CIFAR10Problem,
@@ -55,6 +56,7 @@ __all__ = [
     "SOBA",
     "TPHSD",
     "AdaptiveTPHSD",
+    "BilevelAdapter",
     "BilevelDataModule",
     "BilevelError",
     "BilevelLightningModule",
@@ -97,6 +99,7 @@ __all__ = [
     "certify",
     "compare",
     "dissolve",
+    "learnable",
     "refit",
     "sum_of_squares",
     "tune",

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
 
@@ -32,6 +32,18 @@ def harmless(what: str) -> Iterator[None]:
         logging.getLogger(__name__).warning("%s: %s: %s. The fit itself is whole.", what, type(error).__name__, error)
 
 
+def quoted(value: object, most: int = 100) -> str:
+    """A user's value for a message: on one line, and cut short."""
+    text = " ".join(repr(value).split("\n"))
+    return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """A user's names for a message."""
+    shown = [quoted(name, 60) for name in names]
+    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most) or "none"
+
+
 def check_number(
     name: str,
     value: object,
@@ -52,17 +64,17 @@ def check_number(
             return number
     bounds = {"above": above, "at least": at_least, "below": below}
     wanted = " and".join(f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None)
-    raise SetupError(f"`{name}` got {value!r}. Pass a finite number{wanted}.")
+    raise SetupError(f"`{name}` got {quoted(value)}. Pass a finite number{wanted}.")
 
 
 def check_count(name: str, value: object, *, at_least: int = 1) -> int:
     """Return `value` as an int, or say that the option `name` must be a whole number."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least:
         return int(value)
-    raise SetupError(f"`{name}` got {value!r}. Pass a whole number, at least {at_least}.")
+    raise SetupError(f"`{name}` got {quoted(value)}. Pass a whole number, at least {at_least}.")
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Say which values the option `name` takes, unless `value` is one of them."""
     if value not in tuple(choices):
-        raise SetupError(f"`{name}` got {value!r}. Pass one of {', '.join(map(repr, choices))}.")
+        raise SetupError(f"`{name}` got {quoted(value)}. Pass one of {', '.join(map(repr, choices))}.")

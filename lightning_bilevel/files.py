@@ -80,13 +80,17 @@ def remove(path: Location) -> None:
             system.rm_file(file)
 
 
-def move(source: Location, target: Location) -> None:
+def copy(source: Location, target: Location) -> None:
     """A file or a folder, if it is there."""
     (system, inner), (_, destination) = system_of(source), system_of(target)
     for file in system.find(inner):  # `mv` would take brackets for a pattern.
         moved = f"{destination}{file.removeprefix(inner)}"
         system.makedirs(moved.rpartition("/")[0], exist_ok=True)
         system.pipe_file(moved, system.cat_file(file))
+
+
+def move(source: Location, target: Location) -> None:
+    copy(source, target)
     remove(source)
 
 

@@ -26,7 +26,7 @@ from lightning_bilevel.proximal import Proximal
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
 from lightning_bilevel.training import sharded_checkpoints
 from lightning_bilevel.training.callback_lists import callback_list
-from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format
+from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format, make_loadable
 from lightning_bilevel.training.compatibility import check_trainer, warn_if_monitored
 from lightning_bilevel.training.copying import Blueprint
 from lightning_bilevel.training.device_config import DeviceConfig
@@ -215,6 +215,7 @@ class BilevelLightningModule(LightningModule):
         }
         if self._in_trainer() and isinstance(optimizer := next(iter(self.trainer.optimizers), None), ShardedOptimizer):
             sharded_checkpoints.gather_into(checkpoint, optimizer)
+        make_loadable(checkpoint)
         hparams = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY)
         if isinstance(hparams, dict):
             for name, value in hparams.items():

@@ -14,6 +14,7 @@ from lightning_bilevel import CIFAR10DataModule
 
 DECAY = 5e-4
 """g holds DECAY · ‖y‖²."""
+_DEBIAN = Path("/usr/share/datasets/fashion-mnist")
 
 
 class Task(NamedTuple):
@@ -31,7 +32,7 @@ def add_paths(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fashion-mnist",
         type=Path,
-        default=Path("/usr/share/datasets/fashion-mnist"),
+        default=_DEBIAN,
         help="the folder of the four gzipped IDX files; the default is that of Debian's dataset-fashion-mnist",
     )
 
@@ -43,20 +44,23 @@ def corrupt(labels: Tensor, share: float, seed: int) -> tuple[Tensor, Tensor]:
     return (labels + wrong * torch.randint(1, 10, labels.shape, generator=generator)) % 10, wrong
 
 
-def fashion(folder: Path, seed: int) -> Task:
-    """5,000 training images with half of the labels wrong, the next 5,000 trusted, and the official test set."""
+def fashion_images(split: str, folder: Path = _DEBIAN) -> tuple[Tensor, Tensor]:
+    """Rows of pixels from 0 to 1, and labels. `split` is "train" or "t10k"."""
 
     def read(name: str, header: int) -> Tensor:
         return torch.tensor(np.frombuffer(gzip.decompress((folder / f"{name}-ubyte.gz").read_bytes())[header:], "u1"))
 
     if not (folder / "train-images-idx3-ubyte.gz").is_file():
         raise SystemExit(f"There is no Fashion-MNIST in {folder}. Point --fashion-mnist at its four gzipped IDX files.")
-    images, test_images = (read(f"{split}-images-idx3", 16).view(-1, 784) for split in ("train", "t10k"))
-    labels, test_labels = (read(f"{split}-labels-idx1", 8).long() for split in ("train", "t10k"))
-    images, test_images = images[:10_000] / 255, test_images / 255
+    return read(f"{split}-images-idx3", 16).view(-1, 784) / 255, read(f"{split}-labels-idx1", 8).long()
+
+
+def fashion(folder: Path, seed: int) -> Task:
+    """5,000 training images with half of the labels wrong, the next 5,000 trusted, and the official test set."""
+    (images, labels), (test_images, test_labels) = (fashion_images(split, folder) for split in ("train", "t10k"))
     mean = images[:5000].mean(0)
     noisy, wrong = corrupt(labels[:5000], 0.5, seed)
-    trusted = images[5000:] - mean, labels[5000:10_000]
+    trusted = images[5000:10_000] - mean, labels[5000:10_000]
     return Task((images[:5000] - mean, noisy), trusted, (test_images - mean, test_labels), wrong)
 
 

@@ -1,14 +1,16 @@
 """The subcommands that Lightning lacks. LightningCLI takes each one from a method of the Trainer."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.strategies import ModelParallelStrategy
 
 from lightning_bilevel import files
 from lightning_bilevel.certificate.examination import Thresholds, certify
+from lightning_bilevel.cli.tuning import tune_config
 from lightning_bilevel.comparison.race import DEFAULT_SOLVERS, compare
 from lightning_bilevel.comparison.search import Rule
 from lightning_bilevel.data.paired import BilevelDataModule, NoData
@@ -18,7 +20,6 @@ from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import Solver
 from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History
-from lightning_bilevel.tuning import tune
 
 
 class BilevelTrainer(Trainer):
@@ -28,18 +29,49 @@ class BilevelTrainer(Trainer):
 
     given: dict[str, Any]
     """The options that the user set, for the Trainers that `tune` and `compare` make."""
+    config: dict[str, Any]
+    """All the settings of `tune`, as YAML holds them."""
+    flat: list[str]
+    """The sections that the user's config files give without a class."""
 
     def tune(
-        self, model: BilevelLightningModule, datamodule: LightningDataModule | None = None, trainings: int = 8
+        self,
+        model: LightningModule,
+        datamodule: LightningDataModule | None = None,
+        trainings: int = 8,
+        learn: list[str] | dict[str, tuple[float, float] | None] | str | None = None,
+        search: dict[str, Any] | None = None,
+        monitor: str | None = None,
+        mode: Literal["min", "max"] = "min",
+        upper_loss: str | None = None,
+        sampler: dict[str, Any] | None = None,
+        resume: bool | None = None,
+        optimizer: OptimizerCallable | None = None,
+        lr_scheduler: LRSchedulerCallable | None = None,
+        ckpt_path: str | None = None,
+        weights_only: bool | None = None,
     ) -> None:
-        """Learns the upper variables over a few whole trainings, of --trainer.max_steps steps each.
+        """Tunes hyperparameters over a few whole trainings, and writes a config that holds them.
 
         Args:
-            trainings: The most trainings. It stops sooner once another is not worth its time.
+            trainings: The most trainings.
+            learn: The values to move by hypergradients, such as '[class_weights]'.
+            search: The values for Optuna, such as '{lr: {low: 1e-5, high: 0.1, log: true}, width: [64, 128]}'.
+            monitor: The logged validation metric that picks the best training. The default is the validation loss.
+            mode: Whether that should be low or high.
+            upper_loss: The logged loss that the hypergradients follow.
+            sampler: One of Optuna's, by its class_path and init_args. The default is GPSampler.
+            resume: The default continues the very same job. With true, even from shards, which are read with pickle.
+            optimizer: As in LightningCLI, for a module without `configure_optimizers`.
+            lr_scheduler: The same.
+            ckpt_path: It must be null. It is here so that a config of `fit` can be read.
+            weights_only: Unused, and here for the same reason.
         """
-        if "max_steps" not in self.given:
-            raise SetupError("`tune` needs `--trainer.max_steps`: the length of each training.")
-        tune(model, datamodule, trainings=trainings, **self.given)
+        if ckpt_path is not None:
+            raise SetupError("`tune` trains from the start each time, so it takes no `ckpt_path`.")
+        options: dict[str, Any] = {"trainings": trainings, "learn": learn, "search": search, "sampler": sampler}
+        options |= {"monitor": monitor, "mode": mode, "upper_loss": upper_loss, "resume": resume}
+        tune_config(self.config, self.flat, model, datamodule, options | self.given)
 
     def certify(
         self,

@@ -49,6 +49,19 @@ def inline_if_encoded(argument: str) -> str:
     return f"{option}{equals}\n{yaml.serialize(yaml.compose(text, yaml.SafeLoader)) if parsed else '{}'}"
 
 
+def flat_sections(words: list[str]) -> list[str]:
+    """Which of `model` and `data` the configs give without a class, as a LightningCLI of one class saves them."""
+    values = [word.partition("=")[2] for word in words if word.startswith("--config=")]
+    texts = (Path(value).read_text("utf-8") if os.path.isfile(value) else value for value in values)
+    configs = [config for text in texts if isinstance(config := yaml.safe_load(text), dict)]
+    flat = []
+    for key in ("model", "data"):
+        given = [config[key] for config in configs if config.get(key) is not None]
+        if given and all(isinstance(one, dict) and not one.keys() & {"class_path", "init_args"} for one in given):
+            flat.append(key)
+    return flat
+
+
 def _check_keys(node: yaml.Node | None, path: str, visited: set[int]) -> None:
     """PyYAML lets the last of two equal keys win, in silence."""
     if not isinstance(node, yaml.CollectionNode) or id(node) in visited:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+import yaml
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -16,7 +17,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning_bilevel.callbacks.final_checkpoint import FinalCheckpoint
 from lightning_bilevel.cli import clean
 from lightning_bilevel.cli.commands import BilevelTrainer
-from lightning_bilevel.cli.config_files import inline_if_encoded
+from lightning_bilevel.cli.config_files import flat_sections, inline_if_encoded
 from lightning_bilevel.cli.saved_settings import SavedSettings
 from lightning_bilevel.errors import BilevelError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
@@ -40,6 +41,13 @@ class BilevelCLI(LightningCLI):
 
         if (_option(words, "--data.train") or _option(words, "--data.trusted")) and not _option(words, "--data"):
             words.insert(command, "--data=ImageFolderDataModule")
+
+        self._flat = flat_sections(words)
+        for key in self._flat:  # Their settings can be read only once the class is known.
+            if (kind := _option(words, f"--{key}")) is not None:
+                words.insert(command, f"--{key}={kind}")
+            elif _option(words, "--ckpt_path") is None:
+                raise SetupError(f"The config's `{key}` has no `class_path`. Name its class: `--{key} file.Class`.")
 
         def parse(defaults: Mapping[str, Any], words: list[str] = words) -> Any:
             options = [f"--{key}={v if isinstance(v, str) else json.dumps(v)}" for key, v in defaults.items()]
@@ -70,7 +78,7 @@ class BilevelCLI(LightningCLI):
         except ValueError as error:
             raise SetupError(str(_expected(error) or error)) from error
         kinds = (BilevelLightningModule, *([] if self.subcommand in BilevelTrainer.COMMANDS else [FewShotLearner]))
-        if not isinstance(self.model, kinds):
+        if not isinstance(self.model, kinds) and self.subcommand != "tune":
             wanted = " or a ".join(kind.__name__ for kind in kinds)
             raise SetupError(f"`{self.subcommand}` takes a {wanted}, and {type(self.model).__name__} is none.")
 
@@ -80,7 +88,9 @@ class BilevelCLI(LightningCLI):
         return trainer
 
     def before_tune(self) -> None:
-        self._note_given_options()
+        trainer = self._note_given_options()
+        trainer.config = yaml.safe_load(self.parser.dump(self.config))[self.subcommand]
+        trainer.flat = self._flat
 
     def compare(self, model: BilevelLightningModule, **options: Any) -> None:
         """Hand over a way to build the model rather than the model, since each seed needs a start of its own."""

@@ -1,7 +1,7 @@
 """Pairs of batches for the two levels, in an order that a seed and a counter decide."""
 
 from collections.abc import Iterator, Mapping, Sized
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 from lightning.pytorch import LightningDataModule, Trainer
@@ -82,9 +82,13 @@ def check_dataset(name: str, dataset: Any) -> Any:
 class _Pairs(Dataset[dict[str, Any]]):
     def __init__(self, streams: Mapping[str, Stream | Streams]) -> None:
         self.streams = streams
+        self.held: dict[str, Any] = {}
 
     def __getitem__(self, step: int) -> dict[str, Any]:
-        return {level: stream.batch(step) for level, stream in self.streams.items()}
+        return {
+            level: self.held[level] if level in self.held else stream.batch(step)
+            for level, stream in self.streams.items()
+        }
 
 
 class _OnePass(Dataset[Any]):
@@ -125,6 +129,10 @@ class PairedLoader:
         stream = self._pairs.streams[level]
         return self._feed(level, _OnePass(stream)).batches(range(stream.steps_per_pass))
 
+    def hold_upper(self) -> None:
+        """Serve one upper batch again and again, for a training that does not look at it."""
+        self._pairs.held = {"upper": self._pairs.streams["upper"].batch(0)}
+
     def reshuffle(self, seed: int) -> None:
         """Serve the same samples in another order."""
         self._feeds = {}
@@ -142,6 +150,21 @@ class PairedLoader:
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         self._served = state["served"]
+
+
+class Held:
+    """A loader's first batch again and again, for a training that does not look at it."""
+
+    def __init__(self, loader: Any) -> None:
+        self.loader = loader
+        self._first: list[Any] = []
+
+    def __len__(self) -> int:
+        return len(self.loader)
+
+    def __iter__(self) -> Iterator[Any]:
+        self._first = self._first or list(islice(self.loader, 1))
+        return iter(self._first * len(self))
 
 
 class NoData:

@@ -25,11 +25,15 @@ class NoBatch:
         return self
 
 
+def is_pair(batch: Any) -> bool:
+    return isinstance(batch, Mapping) and batch.keys() == {"upper", "lower"}
+
+
 def pair_up(batch: Any) -> tuple[Any, Any]:
     """Return the upper and the lower batch. Anything but a pair feeds both levels."""
     if isinstance(batch, NoBatch):
         return None, None
-    if isinstance(batch, Mapping) and batch.keys() == {"upper", "lower"}:
+    if is_pair(batch):
         return batch["upper"], batch["lower"]
     return batch, batch
 

@@ -8,6 +8,7 @@ from dataclasses import is_dataclass
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -122,7 +123,7 @@ def _forwards_to(kind: type, ancestor: type) -> bool:
 
 
 def _describe_option(value: Any, name: str) -> Any:
-    if _is_plain(value):
+    if _is_plain(value := _from_numpy(value)):
         return value
     if isinstance(value, Unsaved):
         return {"unsaved": value.what}
@@ -131,9 +132,14 @@ def _describe_option(value: Any, name: str) -> Any:
         kind, options = value.func, value.keywords
     elif isinstance(value, partial) and "jsonargparse" in getattr(value.func, "__module__", ""):
         kind, options = value.args[0], value.keywords  # The CLI wraps the class in its own instantiator.
+    options = {key: _from_numpy(option) for key, option in options.items()}
     if isinstance(kind, type) and issubclass(kind, Optimizer | LRScheduler) and _is_plain(list(options.values())):
         return {"class_path": class_path(kind), "init_args": dict(options)}
     return {"unsaved": f"the solver's `{name}`"}
+
+
+def _from_numpy(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _is_plain(value: Any) -> bool:

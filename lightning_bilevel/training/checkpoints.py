@@ -1,8 +1,10 @@
 """The format of what the library adds to a checkpoint, and the migrations from earlier formats."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from lightning_bilevel.errors import SetupError
@@ -25,6 +27,22 @@ def check_format(saved: Saved) -> None:
             f"The checkpoint has format version {version}, but this release of lightning_bilevel reads "
             f"versions up to {FORMAT_VERSION}. Upgrade lightning_bilevel."
         )
+
+
+def make_loadable(checkpoint: dict[str, Any]) -> None:
+    """A weights-only load refuses NumPy's values and paths, so among the hyperparameters they become plain ones."""
+    for key in checkpoint.keys() & {"hyper_parameters", "datamodule_hyper_parameters"}:
+        checkpoint[key] = _plain(checkpoint[key])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) is dict:
+        return {key: _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def migrate(state: Saved, version: int) -> Saved:

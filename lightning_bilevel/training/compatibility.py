@@ -1,5 +1,6 @@
 """The Trainer's options and callbacks that cannot do with a solver what they promise."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -32,6 +33,12 @@ def check_trainer(trainer: Trainer, module: Any, present: Sequence[Callback]) ->
             "flattens x and y into one parameter, and DeepSpeed steps its own engine. To shard y, use "
             "`ModelParallelStrategy` with `fully_shard`. Otherwise use strategy='ddp', and `micro_batches` on the "
             "module to save memory."
+        )
+    step = inspect.unwrap(type(module).training_step)
+    if step.__module__ != "lightning_bilevel.module" and "training_step" not in step.__code__.co_names:
+        raise SetupError(
+            f"{type(module).__name__} overrides `training_step`, so its solver cannot run. Move that code to "
+            "`lower_loss`. Or keep it an ordinary LightningModule, which `tune` and `BilevelAdapter` take as it is."
         )
     for option, asked, ours in (
         ("gradient_clip_val", bool(trainer.gradient_clip_val), "gradient_clip_val"),

@@ -6,39 +6,67 @@ from itertools import islice
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.core.hooks import DataHooks
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.utilities import CombinedLoader
+from torch.utils.data import DataLoader, DistributedSampler
 
-from lightning_bilevel.data.paired import NoData, PairedLoader
-from lightning_bilevel.derivatives.batches import pair_up
+from lightning_bilevel.data.paired import Held, NoData, PairedLoader
+from lightning_bilevel.derivatives.batches import is_pair, pair_up
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError
 
 _TRANSFER = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+_EPOCHS = 100_003
+"""A distributed sampler adds the epoch to its seed, so other seeds lie this far apart."""
 
 
 class Loaders:
-    """The loaders of a Trainer that is fitting. Under DDP each process gets the shard that it trains on."""
+    """The loaders of a Trainer that is fitting. Under DDP each process gets the shard that it trains on.
+
+    Attributes:
+        validation: The loader of the upper data where the training loaders serve only the lower ones, or None.
+    """
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
-        self._source: Any = trainer.train_dataloader
-        self._each = list(self._source.values()) if isinstance(self._source, Mapping) else [self._source]
-        self._generators = [(generator, generator.initial_seed()) for generator in self._own_generators()]
+        source: Any = trainer.train_dataloader
+        if is_pair(source):
+            source = {level: one.loader if isinstance(one, Held) else one for level, one in source.items()}
+        self._source: Any = source
+        self.validation: Any = getattr(trainer.lightning_module, "_validation_loader", None)
+        self._generators = [(generator, generator.initial_seed()) for generator in _own_generators(self._source)]
         sources = (trainer.datamodule, trainer.lightning_module)  # type: ignore[attr-defined]
-        self._owners = [next((s for s in sources if s is not None and _overrides(s, hook)), None) for hook in _TRANSFER]
+        self._owners = [next((s for s in sources if s is not None and overrides(s, hook)), None) for hook in _TRANSFER]
+
+    def is_paired(self) -> bool:
+        """Whether the training loaders name the levels, or there are no data."""
+        return is_pair(self._source) or isinstance(self._source, PairedLoader | NoData)
+
+    def find_validation(self, given: Any = None) -> Any:
+        """The fit's first validation loader, also if its validation loop is turned off, or None."""
+        trainer, found = self._trainer, self._trainer.val_dataloaders
+        for owner in (trainer.datamodule, trainer.lightning_module):  # type: ignore[attr-defined]
+            if found is None and given is None and owner is not None and overrides(owner, "val_dataloader"):
+                found = owner.val_dataloader()
+        return next(iter(each_loader(given if found is None else found)), None)
+
+    def sources(self) -> list[Any]:
+        """Every loader, or for a `PairedLoader` one pass over each level."""
+        if isinstance(self._source, PairedLoader):
+            return [self._source.one_pass(level) for level in ("upper", "lower")]
+        return [] if isinstance(self._source, NoData) else each_loader(self._source)
 
     def batches(self, level: Level, limit: int | None = None) -> Iterator[Any]:
         """One pass, as the losses get it: on the device, in the Trainer's precision, and through the user's hooks.
 
         A loader without a length may never end, so it gives no more batches than the fit may take.
         """
-        source = self._source[level] if isinstance(self._source, Mapping) else self._source
-        if limit is None and not has_length(source):
-            limit = self._trainer.max_steps
+        if limit is None and not has_length(self._loader(level)):
+            limit = self._trainer.max_steps if self._trainer.max_steps > 0 else None
         # The user's hooks expect a pair.
         other: Level = "lower" if level == "upper" else "upper"
-        paired = isinstance(self._source, Mapping | PairedLoader) and any(owner is not None for owner in self._owners)
+        hooked = any(owner is not None for owner in self._owners)
+        paired = hooked and self.is_paired() and not isinstance(self._source, NoData)
         companion = next(self._raw(other), None) if paired else None
         count = 0
         for batch in islice(self._raw(level), limit):
@@ -72,19 +100,30 @@ class Loaders:
             generator.manual_seed((first + seed) % 2**63)
         if isinstance(self._source, PairedLoader):
             self._source.reshuffle(seed)
+        for sampler in _samplers(self._source):
+            if isinstance(sampler, DistributedSampler):
+                sampler.seed += seed * _EPOCHS
+
+    def _loader(self, level: Level) -> Any:
+        if level == "upper" and self.validation is not None:
+            return self.validation
+        return self._source[level] if is_pair(self._source) else self._source
 
     def _raw(self, level: Level) -> Iterator[Any]:
-        source = self._source
+        source: Iterable[Any] = self._loader(level)
+        if source is self.validation:
+            return iter(source)
         if isinstance(source, PairedLoader):
             return source.one_pass(level)
         if isinstance(source, NoData):
             return islice(iter(source), 1)
         self.rewind()
-        for sampler in self._samplers():
+        for sampler in _samplers(self._source):
             if hasattr(sampler, "set_epoch"):
                 sampler.set_epoch(0)
-        loader: Iterable[Any] = source[level] if isinstance(source, Mapping) else source
-        return iter(loader)
+        if isinstance(source, Mapping | list | tuple) and each_loader(source) != [source]:
+            return (batch for batch, _, _ in iter(CombinedLoader(source, "max_size_cycle")))
+        return iter(source)
 
     def _transfer(self, batch: Any) -> Any:
         trainer = self._trainer
@@ -92,17 +131,32 @@ class Loaders:
         batch = before.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
         return after.on_after_batch_transfer(move.transfer_batch_to_device(batch, trainer.strategy.root_device, 0), 0)
 
-    def _samplers(self) -> list[Any]:
-        holders = [holder for loader in self._each for holder in (loader, getattr(loader, "batch_sampler", None))]
-        return [getattr(holder, "sampler", None) for holder in holders]
 
-    def _own_generators(self) -> Iterable[torch.Generator]:
-        found = (getattr(holder, "generator", None) for holder in (*self._each, *self._samplers()))
-        return {id(generator): generator for generator in found if isinstance(generator, torch.Generator)}.values()
+def each_loader(loaders: Any) -> list[Any]:
+    """The loaders in a list or a dict of them. A list of batches is one loader."""
+    if isinstance(loaders, CombinedLoader):
+        return list(loaders.flattened)
+    if isinstance(loaders, Mapping):
+        return [loader for inner in loaders.values() for loader in each_loader(inner)]
+    if isinstance(loaders, list | tuple) and all(isinstance(inner, DataLoader) for inner in loaders):
+        return list(loaders)
+    return [] if loaders is None else [loaders]
 
 
-def _overrides(owner: Any, hook: str) -> bool:
-    return getattr(getattr(owner, hook), "__func__", None) is not getattr(DataHooks, hook)
+def _samplers(loaders: Any) -> list[Any]:
+    holders = [holder for loader in each_loader(loaders) for holder in (loader, getattr(loader, "batch_sampler", None))]
+    return list({id(sampler): sampler for sampler in (getattr(holder, "sampler", None) for holder in holders)}.values())
+
+
+def _own_generators(loaders: Any) -> Iterable[torch.Generator]:
+    found = (getattr(holder, "generator", None) for holder in (*each_loader(loaders), *_samplers(loaders)))
+    return {id(generator): generator for generator in found if isinstance(generator, torch.Generator)}.values()
+
+
+def overrides(owner: Any, hook: str) -> bool:
+    """Whether a module or a DataModule has a hook of its own."""
+    base = LightningDataModule if isinstance(owner, LightningDataModule) else LightningModule
+    return getattr(getattr(owner, hook), "__func__", None) is not getattr(base, hook)
 
 
 def has_length(loader: Any) -> bool:

@@ -1,12 +1,15 @@
 """Trainers that the library makes for itself, for a refit, a tuning or a comparison."""
 
 import logging
+import signal
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from lightning.pytorch import Callback, LightningDataModule
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from lightning_bilevel.errors import SetupError
@@ -52,6 +55,38 @@ def lent(data: Any) -> Iterator[None]:
     finally:
         if isinstance(data, LightningDataModule):
             data.trainer = owner
+
+
+@contextmanager
+def patched(owner: Any, **methods: Any) -> Iterator[None]:
+    """Replace some methods of one object."""
+    own = {name: vars(owner)[name] for name in methods.keys() & vars(owner).keys()}
+    try:
+        vars(owner).update(methods)
+        yield
+    finally:
+        for name in methods:
+            vars(owner).pop(name, None)
+        vars(owner).update(own)
+
+
+@contextmanager
+def failing_on_sigterm() -> Iterator[None]:
+    """SIGTERM raises `SystemExit(143)`. A Trainer would exit with status 0 or, at its last step, not at all."""
+
+    def leave(number: int, _: Any) -> None:
+        raise SystemExit(128 + number)
+
+    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    try:
+        if ours:
+            signal.signal(signal.SIGTERM, leave)
+        yield
+    except SIGTERMException:
+        leave(signal.SIGTERM, None)
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager

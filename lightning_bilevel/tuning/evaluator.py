@@ -1,5 +1,6 @@
 """What is measured at the end of a training: f on all the upper data, and the hypergradient."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
@@ -26,7 +27,7 @@ from lightning_bilevel.training.optimizer import run_of
 _ROWS = 1000
 """H is taken on about this many samples."""
 _SAMPLE_FRACTION, _PASS_FRACTION = 0.003, 0.015
-"""The most batches in that sample, and in the product ∇²_xy g · λ, as fractions of the training's steps."""
+"""As fractions of the training's steps: the most batches in that sample, and for each entry of x in ∇²_xy g · λ."""
 _ITERATIONS, _STEPS_EACH = 24, 5
 """Conjugate gradients take at most 24 iterations, and at most one for every 5 steps of the training."""
 _DAMPING, _TOLERANCE = 0.002, 1e-2
@@ -38,6 +39,12 @@ _FOLDS = 4
 """A quarter of the upper data is held out when dim(x) ≥ n/4."""
 
 
+def planned_steps(trainer: Trainer) -> int:
+    """The length of a fit, or a guess if it is by epochs and its loader has no length."""
+    steps = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
+    return int(steps) if 0 < steps < math.inf else trainer.global_step or 1000
+
+
 class TrialEvaluator:
     """Measures the module of a Trainer that is fitting, and changes nothing. Every process gets the same figures.
 
@@ -46,10 +53,11 @@ class TrialEvaluator:
 
     def __init__(self, trainer: Trainer, module: Any, loaders: Loaders) -> None:
         ranks = Ranks(trainer.global_rank, trainer.world_size)
-        held = run_of(trainer).problem.x.parameters
+        run = run_of(trainer) if module is trainer.lightning_module else None
+        held = run.problem.x.parameters if run else ()
         self.problem = Problem(module, ranks=ranks, hessian_product=module.solver.hessian_product, held=held)
-        self._module, self._loaders, self._steps = module, loaders, trainer.max_steps
-        self._rate = run_of(trainer).state.step_size
+        self._module, self._loaders, self._steps = module, loaders, planned_steps(trainer)
+        self._rate = run.state.step_size if run else 0.0
         self._precision = Precision.named(trainer.precision)
         (self._upper,) = self._batches("upper", 1)
         self._sample: list[Any] = []
@@ -114,8 +122,8 @@ class TrialEvaluator:
             iterations = min(max(self._steps // _STEPS_EACH, 2), _ITERATIONS)
             found = hypergradient(oracle, lower, d, iterations, _TOLERANCE, _DAMPING, stiffness, conjugate_gradients)
             d_x = oracle.geometry.restrict(lower, d).x
-        # An entry of a large x may belong to one sample, so every sample must be seen.
-        limit = self._steps if len(d_x) > FEW else max(len(self._sample), int(_PASS_FRACTION * self._steps))
+        # An entry may belong to a few samples only, as the weight of a rare class does.
+        limit = max(len(self._sample), min(int(_PASS_FRACTION * len(d_x) * self._steps), self._steps))
         mixed, rows = torch.zeros_like(d_x), 0.0
         for clock, batch in enumerate(self._batches("lower", limit)):
             weight = self._rows(batch)

@@ -3,18 +3,19 @@
 import io
 import os
 import pickle
-from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from itertools import count
 from typing import Any
 
 import torch
+from filelock import FileLock, Timeout
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from lightning_bilevel import files
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION
 
-_STATE, _KEY, BEST = "state.pt", "key.txt", "best.ckpt"
+_STATE, _LOCK, BEST, TUNED = "state.pt", ".lock", "best.ckpt", "tuned.yaml"
 
 
 class Folder:
@@ -22,28 +23,54 @@ class Folder:
         self.path = path
 
     @classmethod
-    def new(cls, root: str, key: str) -> "Folder":
-        """The next `tuning/version_N`."""
+    def new(cls, root: str, locks: ExitStack) -> "Folder":
+        """The next `tuning/version_N`, locked."""
         system, inner = url_to_fs(f"{root}/tuning")
         system.makedirs(inner, exist_ok=True)
         for number in count(max(_versions(root), default=-1) + 1):
-            try:
+            with suppress(FileExistsError):  # Another tuning was quicker.
                 system.makedirs(f"{inner}/version_{number}", exist_ok=False)
-            except FileExistsError:  # Another tuning was quicker.
-                continue
-            break
-        folder = cls(f"{root}/tuning/version_{number}")
-        folder.write(_KEY, key.encode())
+                if (folder := cls(f"{root}/tuning/version_{number}")).lock(locks):
+                    break
         return folder
 
     @classmethod
-    def earlier(cls, root: str, key: str) -> Iterator[tuple["Folder", dict[str, Any]]]:
-        """The tunings that had this key, the latest first, with what they saved."""
-        for number in sorted(_versions(root), reverse=True):
-            folder = cls(f"{root}/tuning/version_{number}")
-            state = folder.load(_STATE) if folder.read(_KEY) == key.encode() else None
-            if state and state.pop("format_version") <= FORMAT_VERSION:
-                yield folder, state
+    def earlier(cls, root: str) -> list["Folder"]:
+        """The latest first."""
+        return [cls(f"{root}/tuning/version_{number}") for number in sorted(_versions(root), reverse=True)]
+
+    def lock(self, locks: ExitStack) -> bool:
+        """Hold the folder until `locks` is closed, unless another call does.
+
+        A local lock ends with its process. Under a URL it is a file, which a process that is killed leaves behind.
+        """
+        system, inner = url_to_fs(f"{self.path}/{_LOCK}")
+        if isinstance(system, LocalFileSystem):
+            try:
+                locks.enter_context(FileLock(inner).acquire(blocking=False))
+                return True
+            except Timeout:
+                return False
+            except NotImplementedError:  # The file system has no locks.
+                inner += ".held"
+        if system.exists(inner):
+            return False
+        system.pipe_file(inner, b"")
+        locks.callback(system.rm_file, inner)
+        return True
+
+    def state(self) -> dict[str, Any] | None:
+        state: dict[str, Any] | None = self.load(_STATE)
+        return state if state and state.pop("format_version") == FORMAT_VERSION else None
+
+    def holds_shards(self) -> bool:
+        system, inner = url_to_fs(f"{self.path}/{BEST}")
+        return bool(system.isdir(inner))
+
+    def keep_result(self, budget: int) -> None:
+        """Copy what a finished tuning reported, before more trainings replace it."""
+        for name in (BEST, "trainings.csv", "tuning.png", TUNED):
+            files.copy(f"{self.path}/{name}", f"{self.path}/after_{budget}_trainings/{name}")
 
     def save(self, state: dict[str, Any]) -> None:
         stream = io.BytesIO()

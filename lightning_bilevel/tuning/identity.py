@@ -1,52 +1,61 @@
 """What makes two calls of `tune` the same job, so that the second may continue the first."""
 
-import hashlib
+import json
 import math
-from collections.abc import Mapping
-from typing import Any
 
-import torch
+from lightning_bilevel.errors import listing
+from lightning_bilevel.training.fingerprint import Fingerprint
+from lightning_bilevel.tuning.folder import Folder
+from lightning_bilevel.tuning.rehearsal import Facts
+from lightning_bilevel.tuning.trainings import Trainings
 
-from lightning_bilevel.derivatives.distributed import sharding
-from lightning_bilevel.solvers import storage
-from lightning_bilevel.training.optimizer import run_of
-from lightning_bilevel.tuning.evaluator import TrialEvaluator
-from lightning_bilevel.tuning.trainings import Visit
-
+_FILE = "job.json"
 _SAME = 1e-4
 """The relative difference that a device's order of summing may cause."""
 
 
-def key_of(visit: Visit) -> str:
-    """A digest of the starting weights and of the settings that steer a training."""
-    trainer, module = visit.trainer, visit.module
-    optimizer: Any = getattr(run_of(trainer).state, "optimizer", None)
-    facts = [
-        storage.class_path(type(module)),
-        (module.gradient_clip_val, module.micro_batches, module.tilt),
-        (trainer.max_steps, trainer.max_epochs, trainer.precision, trainer.world_size, trainer.num_training_batches),
-        optimizer and _plain(optimizer.state_dict()),  # As it was built, since a lambda has no description.
-    ]
-    digest = hashlib.blake2b(repr(facts).encode(errors="backslashreplace"), digest_size=16)
-    for value in module.state_dict().values():
-        if torch.is_tensor(value) and value.layout == torch.strided:
-            digest.update(sharding.local(value).cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
+class Identity:
+    """A digest of each part of the call, and of each variable that its code names.
 
+    A variable that the trainings themselves change, such as a list that a callback appends to, is no part of the job.
+    """
 
-def signature(evaluator: TrialEvaluator, upper_loss: float) -> list[float]:
-    """Figures of a trained module that change with either loss and with either level's data."""
-    return [upper_loss, *evaluator.lower_figures()]
+    def __init__(self, fits: Trainings, sampler: object) -> None:
+        subject, self._fingerprint = fits.subject, Fingerprint()
+        parts = {
+            "the module's code": (type(subject.start), subject.given_function),
+            "the module's settings or starting weights": subject.untrained(),
+            "the data's code": (type(subject.data), subject.data_function),
+            "`learn`, `search` or `monitor`": (subject.learned, subject.space, subject.objective, type(sampler)),
+            "the callbacks": fits.callbacks,
+            "the Trainer's options": sorted((name, item) for name, item in fits.options.items() if name != "profiler"),
+        }
+        self._parts = {name: self._fingerprint.of(part) for name, part in parts.items()}
+        self._variables = self._fingerprint.of_variables()
+        self._figures: list[float] = []
 
+    def complete(self, facts: Facts) -> None:
+        self._parts["the data"] = facts.data
+        self._figures = list(facts.beginning or ())
 
-def agree(first: list[float], second: list[float]) -> bool:
-    return all(math.isclose(a, b, rel_tol=_SAME) for a, b in zip(first, second, strict=True))
+    def save(self, folder: Folder) -> None:
+        now = self._fingerprint.of_variables()
+        self._variables = {name: digest for name, digest in self._variables.items() if now[name] == digest}
+        saved = {"parts": self._parts, "variables": self._variables, "figures": self._figures}
+        folder.write(_FILE, json.dumps(saved, indent=1).encode())
 
-
-def _plain(value: Any) -> Any:
-    """The numbers and words in a structure, which unlike an object's address are the same in another process."""
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value if isinstance(value, bool | int | float | str | None) else type(value).__name__
+    def difference(self, folder: Folder) -> str | None:
+        """Why the tuning in a folder is not known to be this one, or None if it is."""
+        try:
+            saved = json.loads(folder.read(_FILE) or b"")
+            parts, variables, figures = saved["parts"], saved["variables"], saved["figures"]
+        except (ValueError, KeyError, TypeError):
+            return "it has no record of its job"
+        if changed := [name for name, digest in self._parts.items() if not digest or parts.get(name) != digest]:
+            return f"it differs in {' and in '.join(changed)}"
+        if changed := [name for name, digest in variables.items() if self._variables.get(name) != digest]:
+            return f"it differs in {listing(changed, 3)}"
+        if not all(math.isclose(a, b, rel_tol=_SAME) for a, b in zip(figures, self._figures, strict=True)):
+            return "it differs in the losses at the start"
+        self._variables = variables
+        return None

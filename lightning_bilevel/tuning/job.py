@@ -1,48 +1,85 @@
-"""`tune` itself: the loop over the trainings."""
+"""`tune` itself."""
 
 import logging
-import math
 import os
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
-from tqdm.auto import tqdm
+from lightning.pytorch.strategies import ModelParallelStrategy
 
-from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
-from lightning_bilevel.errors import DivergenceError, SetupError, check_count
-from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel import files
+from lightning_bilevel.errors import SetupError, check_choice, check_count
+from lightning_bilevel.ordinary.adapter import UpperLoss
+from lightning_bilevel.ordinary.values import Learn
+from lightning_bilevel.training.side_runs import failing_on_sigterm
 from lightning_bilevel.tuning.folder import Folder
-from lightning_bilevel.tuning.progress import Opener, Progress
-from lightning_bilevel.tuning.publishing import log_training, publish
+from lightning_bilevel.tuning.identity import Identity
+from lightning_bilevel.tuning.loop import Loop
+from lightning_bilevel.tuning.progress import Progress
+from lightning_bilevel.tuning.publishing import publish
+from lightning_bilevel.tuning.rehearsal import Facts, rehearse
 from lightning_bilevel.tuning.result import Tuning
+from lightning_bilevel.tuning.resuming import best_module, find_earlier
+from lightning_bilevel.tuning.sampling import Proposer
+from lightning_bilevel.tuning.steering import Steering
+from lightning_bilevel.tuning.subject import Objective, Subject
 from lightning_bilevel.tuning.trainings import Trainings
+
+if TYPE_CHECKING:
+    from optuna.distributions import BaseDistribution
+    from optuna.samplers import BaseSampler
 
 log = logging.getLogger(__name__)
 
 
 def tune(
-    module: BilevelLightningModule, data: Any = None, *, max_steps: int, trainings: int = 8, **trainer_options: Any
+    module: LightningModule | Callable[..., LightningModule],
+    data: Any = None,
+    *,
+    max_steps: int | None = None,
+    trainings: int = 8,
+    learn: Learn = (),
+    search: "Mapping[str, BaseDistribution] | None" = None,
+    monitor: str | None = None,
+    mode: str = "min",
+    upper_loss: UpperLoss = None,
+    sampler: "BaseSampler | None" = None,
+    val_dataloaders: Any = None,
+    resume: bool | None = None,
+    **trainer_options: Any,
 ) -> Tuning:
-    """Learn x over a few whole trainings, so that it is worth keeping for the next one.
+    """Tune hyperparameters over a few whole trainings: some by hypergradients, and others by Optuna's search.
 
-    Each training is an ordinary `Trainer.fit` of y from its start, under a fixed x and on the same random numbers. It
-    takes the lower optimiser and scheduler from the module's solver, as `refit` does. A hypergradient at its end says
-    where to train next, and f on all the upper data judges that. `module` itself does not change.
-
-    Every training is saved under `default_root_dir`. The same call, on a module with the same starting weights,
-    continues a tuning that was interrupted, or one that used up fewer `trainings`.
+    Each training is an ordinary `Trainer.fit` of a new module, on the same random numbers. The first has your own
+    values. A hypergradient at the end of each moves the learned values. `module` itself does not change.
 
     Args:
-        module: Its x is where the search starts.
-        data: What `Trainer.fit` takes: a DataModule, loaders, or None.
-        max_steps: The length of each training. Make it that of the training that the values are for.
-        trainings: The most trainings. It stops sooner once another is not worth its time.
+        module: Any LightningModule, or a function that builds one from the searched values. A
+            `BilevelLightningModule` learns its x, and trains with the lower optimiser of its solver.
+        data: What `Trainer.fit` takes, or a function that builds it.
+        max_steps: The length of each training. Make it that of the training that the values are for. `max_epochs` may
+            stand in for it.
+        trainings: The most trainings. From 6, with `learn` or `search`, the last two check the result on another seed.
+        learn: Names of parameters, buffers or numbers in `hparams` that the training loss has a gradient for. A dict
+            gives each name `(low, high)` or None.
+        search: An Optuna distribution for each argument of the module's constructor, of the DataModule's as
+            "data.batch_size", or of a solver's lower optimiser as "lower_optimizer.lr".
+        monitor: The logged validation metric that picks the best training. None means the validation loss.
+        mode: "min" or "max".
+        upper_loss: The loss that the hypergradient follows, as for `BilevelAdapter`.
+        sampler: One of Optuna's. None means `GPSampler`.
+        val_dataloaders: As for `Trainer.fit`.
+        resume: None continues the very same job, if one under `default_root_dir` was interrupted or had fewer
+            `trainings`. That takes one pass over the data, to know them again. False does neither. True also continues
+            from a folder of shards, which torch reads with pickle.
         trainer_options: For each training's Trainer, such as `callbacks`, `precision` and `devices`.
             `enable_progress_bar` is for the one bar over the whole job.
 
     Returns:
-        The best x and the y trained under it, as `.module`. Its f is never above that of the start.
+        The best values and the module that was trained under them. It is never worse than the first training.
 
     Example:
         >>> import tempfile
@@ -52,82 +89,66 @@ def tune(
         >>> found.upper_loss <= found.trainings[0].upper_loss
         True
     """
-    module = uncompiled(module)
-    if not isinstance(module, BilevelLightningModule):
-        raise SetupError(f"`module` got {module!r}. Pass an instance of a `BilevelLightningModule`.")
-    steps, budget = check_count("max_steps", max_steps), check_count("trainings", trainings)
-    options = dict(trainer_options)
-    show = options.pop("enable_progress_bar", None) is not False
-    root = _root(options.pop("default_root_dir", None))
-    fits = Trainings(module, data, steps, options)
-    kept, progress = fits.rehearse(None, Opener(root, budget))
-    reports = fits.is_global_zero
-    loggers = _loggers(options.get("logger"), progress.folder) if reports else []
-    if progress.trainings and reports:
-        log.info("Continuing the tuning in %s after training %d.", progress.folder, len(progress.trainings))
+    budget, options = check_count("trainings", trainings), _with_length(trainer_options, max_steps)
+    check_choice("resume", resume, (None, False, True))
+    show, root = options.pop("enable_progress_bar", None), _root(options.pop("default_root_dir", None))
+    subject = Subject(module, data, val_dataloaders, learn, search, Objective(monitor, mode, upper_loss))
+    fits, proposer = Trainings(subject, options), Proposer(subject.space, sampler, mode)
+    if files.is_url(root) and isinstance(fits.options.get("strategy"), ModelParallelStrategy):
+        raise SetupError("Lightning writes a sharded checkpoint to local paths only. Pass a local `default_root_dir`.")
 
-    result, progress = _search(fits, kept, progress, steps, budget, loggers, show and reports)
-    if reports:
-        log.info("%s", result)
-        _finish(result, progress, loggers)
+    with failing_on_sigterm(), ExitStack() as locks:
+        identity = Identity(fits, sampler)
+        identity.complete(facts := rehearse(fits, read_data=resume is not False))
+
+        def begin() -> Progress:
+            if resume is not False:
+                earlier = find_earlier(root, identity, subject, proposer, budget, bool(resume), locks)
+                if earlier is not None:
+                    return earlier
+            identity.save(folder := Folder.new(root, locks))
+            return Progress(folder.path, _steering(facts, subject))
+
+        progress = fits.ranks.on_first(begin)
+        reports = fits.ranks.rank == 0
+        loggers = _loggers(options.get("logger"), progress.folder) if reports else []
+        loop = Loop(fits, progress, proposer, facts, budget, loggers, identity.save)
+        result = loop.run(best_module(fits, progress) if progress.trainings else None, show if reports else False)
+        if reports:
+            log.info("%s", result)
+            _finish(result, loop, loggers)
     return result
 
 
-def tune_silently(module: BilevelLightningModule, data: Any, steps: int, budget: int, root: str, show: bool) -> Any:
-    """The best module of a tuning on the CPU that is part of another job, and so has no logs and no report."""
-    fits = Trainings(module, data, steps, {"accelerator": "cpu", "devices": 1, "logger": False})
-    kept, progress = fits.rehearse(None, Opener(root, budget))
-    return _search(fits, kept, progress, steps, budget, [], show, resumable=False)[0].module
+def tune_silently(module: Any, data: Any, steps: int, budget: int, root: str, show: bool) -> Any:
+    """The tuned copy of a bilevel module, for the library's own use: on the CPU, with no report."""
+    subject = Subject(module, data, None, (), None, Objective(None, "min", None))
+    fits = Trainings(subject, {"accelerator": "cpu", "devices": 1, "logger": False, "max_steps": steps})
+    facts = rehearse(fits, read_data=False)
+    progress = Progress(root, _steering(facts, subject))
+    loop = Loop(fits, progress, Proposer({}, None, "min"), facts, budget, [], lambda _: None)
+    return loop.run(None, show).module
 
 
-def _search(
-    fits: Trainings,
-    kept: Any,
-    progress: Progress,
-    steps: int,
-    budget: int,
-    loggers: list[Logger],
-    show: bool,
-    resumable: bool = True,
-) -> tuple[Tuning, Progress]:
-    done = len(progress.trainings) * steps
-    with tqdm(desc="Tuning", total=budget * steps, initial=done, unit="step", disable=not show) as bar:
-        while not (reason := progress.end(budget)):
-            index = len(progress.trainings)
-            bar.set_postfix_str(f"training {index + 1}" + f", best upper loss {progress.best_loss:.4g}" * bool(index))
-            try:
-                trained, progress = _train_once(fits, progress, budget, _Ticker(bar))
-            except (KeyboardInterrupt, SystemExit):
-                if index and resumable and fits.is_global_zero:
-                    log.info("Stopped. The same call goes on from %s, after training %d.", progress.folder, index)
-                raise
-            kept = trained if progress.best == index else kept
-            del trained
-            log_training(loggers, progress.trainings, progress.best)
-            bar.update((index + 1) * steps - bar.n)
-        bar.total = bar.n
-        bar.set_postfix_str(f"best upper loss {progress.best_loss:.4g}")
-    if progress.best_loss == math.inf:
-        raise DivergenceError(
-            f"All {len(progress.trainings)} trainings diverged. Check the rate of the lower optimiser, the data "
-            "for NaN, and that the lower loss has a minimum. One `refit` of the module shows where it goes wrong."
-        )
-    return Tuning(kept, progress.trainings, progress.best, reason, progress.folder), progress
+def _steering(facts: Facts, subject: Subject) -> Steering | None:
+    if facts.beginning is None or facts.x is None:
+        return None
+    return Steering(facts.beginning, facts.x, joint=bool(subject.space))
 
 
-def _train_once(fits: Trainings, progress: Progress, budget: int, ticker: Callback) -> tuple[Any, Progress]:
-    again = progress.wants_noise(budget)
-    x, task = (progress.best_x, progress.repeat) if again else (progress.next_x, progress.judge)
-    logs = f"{progress.folder}/training_{len(progress.trainings) + 1}"
-    # A training that diverged leaves nothing to measure, so the task runs on an untrained module.
-    return fits.train(x, task, int(again), logs, ticker) or fits.rehearse(x, task)
+def _with_length(options: dict[str, Any], max_steps: int | None) -> dict[str, Any]:
+    if max_steps is not None:
+        return {**options, "max_steps": check_count("max_steps", max_steps)}
+    if options.get("max_epochs") is None:
+        raise SetupError("`tune` needs `max_steps` or `max_epochs`: the length of each training.")
+    return {**options, "max_epochs": check_count("max_epochs", options["max_epochs"])}
 
 
-def _finish(result: Tuning, progress: Progress, loggers: list[Logger]) -> None:
+def _finish(result: Tuning, loop: Loop, loggers: list[Logger]) -> None:
     try:
-        publish(result, Folder(progress.folder), loggers)
-        progress.reported = True
-        progress.save()
+        publish(result, Folder(result.folder), loggers)
+        loop.progress.budget = loop.budget
+        loop.save()
     except OSError as error:
         log.warning("The table and the plot could not be written: %s. The result is whole.", error)
     for logger in loggers:
@@ -143,17 +164,3 @@ def _loggers(option: Any, folder: str) -> list[Logger]:
     if option is None or option is True:
         return [TensorBoardLogger(folder, "", "", default_hp_metric=False)]
     return [option] if isinstance(option, Logger) else list(option or [])
-
-
-class _Ticker(Callback):
-    """Moves the one bar at each step. In a spawned process it has none."""
-
-    def __init__(self, bar: Any) -> None:
-        self.bar = bar
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if self.bar is not None:
-            self.bar.update()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"bar": None}

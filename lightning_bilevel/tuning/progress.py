@@ -1,32 +1,26 @@
-"""Where a tuning stands. Its methods run at the end of a fit, on every process alike, and save what they find."""
+"""Where a tuning stands, and which training comes next. It is the same on every process."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from torch import Tensor
-
-from lightning_bilevel import files
 from lightning_bilevel.derivatives import NonFinite
-from lightning_bilevel.derivatives.distributed.ranks import Ranks
-from lightning_bilevel.errors import SetupError
-from lightning_bilevel.training.sharded_checkpoints import load_sharded_weights
-from lightning_bilevel.tuning import identity
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
-from lightning_bilevel.tuning.folder import BEST, Folder
-from lightning_bilevel.tuning.result import Training, flatten
-from lightning_bilevel.tuning.search import Search, Trial
-from lightning_bilevel.tuning.trainings import Visit
-from lightning_bilevel.tuning.trials import Beginning, measure_beginning, measure_trial, safeguard_step
+from lightning_bilevel.tuning.folder import Folder
+from lightning_bilevel.tuning.gain import Gain
+from lightning_bilevel.tuning.sampling import History, Proposer, Space
+from lightning_bilevel.tuning.steering import SMALL, Steering
+from lightning_bilevel.tuning.subject import Setting, Subject
+from lightning_bilevel.tuning.training import Training, flatten
+from lightning_bilevel.tuning.visits import Visit
 
-T = TypeVar("T")
-
-_SMALL, _NOTHING = 0.01, 0.001
-"""Fractions of f's scale: a gain that is worth comparing with the noise between seeds, and one worth no training."""
+_NOTHING = 0.001
+"""A gain under this fraction of f's scale is worth no training."""
 _OVERFITS = 2
 """The tuning ends after this many steps that help the fitted upper data and not the held-out part."""
+CHECKS, _LEAST_BUDGET = 2, 6
+"""With `learn` or `search`, and from a budget of 6, two trainings are kept for the check on another seed."""
 
 
 @dataclass
@@ -34,167 +28,184 @@ class Progress:
     """All that is needed to go on.
 
     Attributes:
-        next_x: Where to train next.
-        gain: The fall of f to expect from that.
-        noise: The difference of f between two seeds, once it has been measured. Zero if nothing is random.
+        settings: What each training ran under.
+        trainings: How each went. Their `values` are those of x alone.
+        checks: The closing trainings with another seed, by the index of the training that each repeats.
+        random: Whether another seed may give another training.
+        budget: That of the call that reported the result, or zero before that.
     """
 
     folder: str
-    beginning: Beginning
-    next_x: Tensor
-    best_x: Tensor
+    steering: Steering | None
+    settings: list[Setting] = field(default_factory=list)
     trainings: list[Training] = field(default_factory=list)
+    checks: dict[int, Training] = field(default_factory=dict)
     best: int = 0
-    signature: list[float] = field(default_factory=list)
-    search: Search | None = None
-    gain: float = math.inf
-    noise: float | None = None
-    reported: bool = False
+    random: bool = True
+    budget: int = 0
 
     @property
-    def best_loss(self) -> float:
-        return self.trainings[self.best].upper_loss if self.trainings else math.inf
+    def best_score(self) -> float:
+        return self.trainings[self.best].score if self.trainings else math.nan
 
-    def end(self, budget: int) -> str | None:
-        """Why no further training should follow, if that is so."""
-        done = f"It stopped after {len(self.trainings)} of {budget} trainings"
-        if len(self.trainings) >= budget:
-            more = self.search is not None and self.gain > _SMALL * self.search.scale
-            return f"All {budget} trainings were used.{' More `trainings` may gain more.' * more}"
+    def searching_budget(self, subject: Subject, budget: int) -> int:
+        reserved = (subject.space or subject.learned) and self.random and budget >= _LEAST_BUDGET
+        return budget - CHECKS * bool(reserved)
+
+    def end(self, subject: Subject, budget: int) -> str | None:
+        """Why the search should not go on, if that is so."""
+        steering, done = self.steering, f"The search stopped after {len(self.trainings)} of {budget} trainings"
+        if len(self.trainings) >= (most := self.searching_budget(subject, budget)):
+            more = steering is None or steering.gain > SMALL * steering.scale
+            used = f"All {budget} trainings were used." if most == budget else f"The search used its {most} trainings."
+            return used + " More `trainings` may gain more." * more
+        if steering is None or steering.joint:
+            return None
         if sum(training.outcome == "overfitted" for training in self.trainings) >= _OVERFITS:
             return f"{done}: x has begun to overfit, and no longer helps the upper data that were held back from it."
-        done = f"{done}: another would gain about {self.gain:.2g}"
-        if self.noise and self.gain < self.noise:
-            return f"{done}, less than the noise between seeds, which is {self.noise:.2g}."
-        if self.search is not None and self.gain <= _NOTHING * self.search.scale:
-            return f"{done}, too little to tell from noise."
-        return None
+        done = f"{done}: another would gain about {steering.gain:.2g}"
+        if (noise := self._noise()) and steering.gain < noise:
+            return f"{done}, less than the noise between seeds, which is {noise:.2g}."
+        return f"{done}, too little to tell from noise." if steering.gain <= _NOTHING * steering.scale else None
 
-    def wants_noise(self, budget: int) -> bool:
-        """Whether to train under the best x again with another seed. That must be able to save a training."""
-        small = self.search is not None and self.gain < _SMALL * self.search.scale
-        return small and self.noise is None and len(self.trainings) + 2 <= budget
+    def propose(self, subject: Subject, proposer: Proposer) -> Setting | None:
+        """The next training of the search, or None if every setting has been tried."""
+        if not self.trainings:
+            return Setting(None, {})
+        steering = self.steering
+        if steering and not steering.joint:
+            measure_noise = self.random and self._noise() is None and steering.gain < SMALL * steering.scale
+            return self.settings[self.best]._replace(seed=1) if measure_noise else Setting(steering.next_x, {})
+        searched = proposer.propose(self.history(subject), self.used(subject, len(self.trainings)))
+        return None if searched is None else Setting(steering.next_x if steering else None, searched)
 
-    def judge(self, visit: Visit) -> "Progress":
-        """Take in the training under `next_x`, and choose the next."""
-        evaluator, search = TrialEvaluator(visit.trainer, visit.module, visit.loaders), self.search
-        known = None if search is None or search.scales.provisional else search.scales
-        trial, scales = measure_trial(evaluator, visit.first_y, visit.trained, self.beginning, known)
-        better = trial.loss < self.best_loss
-        kept = self.trainings[self.best].held_back_loss if self.trainings else None
-        overfits = better and kept is not None and trial.held_back is not None and trial.held_back > kept
-        if search is None:
-            search = self.search = Search.start(scales, trial, self.beginning.loss)
-        else:
-            search.scales = scales if better else search.scales
-            search.observe(trial, overfits)
-        outcome = _outcome(trial, first=not self.trainings, better=better, overfits=overfits)
-        self.trainings.append(Training(trial.loss, flatten(visit.module.upper_values()), outcome, trial.held_back))
+    def used(self, subject: Subject, index: int) -> list[dict[str, Any]]:
+        """The searched values under which a training would repeat an earlier one, since its x is the same."""
+        xs = [*(x for x, _ in self.steering.tried), self.steering.next_x] if self.steering else []
+        return [
+            values for i, (values, _) in enumerate(self.history(subject)[:index]) if not xs or xs[i].equal(xs[index])
+        ]
+
+    def history(self, subject: Subject) -> History:
+        pairs = zip(self.settings, self.trainings, strict=True)
+        return [
+            (subject.own | setting.searched, subject.objective.sign * training.score) for setting, training in pairs
+        ]
+
+    def unchecked(self, budget: int) -> list[int]:
+        """The trainings to repeat with another seed, if the budget has room for all of them."""
+        wanted = [index for index in (0, self.best) if self.best and self.random and self._repeat_of(index) is None]
+        return wanted if len(self.trainings) + len(self.checks) + len(wanted) <= budget else []
+
+    def gain(self, subject: Subject) -> Gain | None:
+        """The best values against the user's own, if both were repeated."""
+        repeats = [self._repeat_of(index) for index in (0, self.best)]
+        if not self.best or None in repeats:
+            return None
+        monitor, mode, _ = subject.objective
+        held_back = monitor is None and self.trainings[self.best].held_back_loss is not None
+        before, after = (
+            tuple((t.held_back_loss or t.score) if held_back else t.score for t in (self.trainings[index], repeat) if t)
+            for index, repeat in zip((0, self.best), repeats, strict=True)
+        )
+        name = f"`{monitor}`" if monitor else "the upper loss" + " on the held-back samples" * held_back
+        return Gain(before, after, name, mode, chosen=1)
+
+    def judge(self, subject: Subject, setting: Setting, error: str | None, visit: Visit) -> "Progress":
+        """Take in a training of the search, and move x. After one that raised, `visit` is of a rehearsal."""
+        sign, monitored = subject.objective.sign, _monitored(subject, visit)
+        trained = visit.trained and (monitored is None or math.isfinite(monitored))
+        record, dead = Training(monitored or 0.0, {}, "", None, monitored, error), False
+        if self.steering:
+            problem = subject.problem(visit.module)
+            evaluator = TrialEvaluator(visit.trainer, problem, visit.loaders)
+            trial = self.steering.measure(evaluator, visit.first_y(evaluator.problem.y), trained)
+            values, dead, trained = flatten(problem.upper_values()), trial.dead, trial.loss < math.inf
+            record = replace(record, upper_loss=trial.loss, values=values, held_back_loss=trial.held_back)
+        if not trained:
+            record = replace(record, upper_loss=math.inf, monitored=None if monitored is None else sign * math.inf)
+        kept = self.trainings[self.best] if self.trainings else None
+        better = trained and (kept is None or sign * record.score < sign * kept.score)
+        overfits = (
+            better and kept is not None and (record.held_back_loss or -math.inf) > (kept.held_back_loss or math.inf)
+        )
+        outcome = "overfitted" if overfits else "start" if kept is None else "better" if better else "worse"
+        outcome = "failed" if error else "diverged" if not trained else "dead" if dead else outcome
+        self.settings.append(setting)
+        self.trainings.append(replace(record, outcome=outcome))
+        self.checks = {}
+        if self.steering:
+            self.random = evaluator.is_random() if better else self.random
+            self.steering.advance(evaluator, trial, overfits)
         if better and not overfits:
-            self.best, self.best_x = len(self.trainings) - 1, trial.x
-            self.signature = identity.signature(evaluator, trial.loss)
-            self.noise = self.noise if evaluator.is_random() else 0.0
-            visit.trainer.save_checkpoint(Folder(self.folder).candidate(self.best), weights_only=True)
-        step, self.gain = search.propose()
-        self.next_x = safeguard_step(evaluator, search.scales, search.centre.x, step, self.beginning)
-        if evaluator.problem.region.acts_on("upper"):
-            if self.next_x.equal(search.centre.x) and not search.misses:  # One look inwards checks the hypergradient.
-                self.next_x = safeguard_step(evaluator, search.scales, search.centre.x, -step, self.beginning)
-            if any(self.next_x.equal(tried.x) for tried in (search.centre, *search.near)):
-                self.gain = 0.0
-        return self._save(visit)
-
-    def repeat(self, visit: Visit) -> "Progress":
-        """Take in the training under `best_x` with another seed."""
-        try:
-            loss = (
-                TrialEvaluator(visit.trainer, visit.module, visit.loaders).upper_losses()[0]
-                if visit.trained
-                else math.inf
-            )
-        except NonFinite:
-            loss = math.inf
-        self.noise = abs(loss - self.best_loss) if loss < math.inf else 0.0
-        self.trainings.append(Training(loss, self.trainings[self.best].values, "another seed"))
-        return self._save(visit)
-
-    def save(self) -> None:
-        folder = Folder(self.folder)
-        state = {
-            **{name: value for name, value in vars(self).items() if name != "folder"},
-            "beginning": list(self.beginning),
-            "trainings": list(map(vars, self.trainings)),
-            "search": self.search and self.search.state_dict(),
-        }
-        folder.save(state)
-        folder.promote(self.best)
-
-    def _save(self, visit: Visit) -> "Progress":
-        self.reported = False
-        _on_first_process(visit, self.save)
+            self.best = len(self.trainings) - 1
+            visit.save(Folder(self.folder).candidate(self.best))
         return self
 
-
-@dataclass
-class Opener:
-    """Finds the tuning to continue, or starts one."""
-
-    root: str
-    budget: int
-
-    def __call__(self, visit: Visit) -> Progress:
-        """When it continues one, the module is left with the best weights so far."""
-        evaluator, key = TrialEvaluator(visit.trainer, visit.module, visit.loaders), identity.key_of(visit)
-        x = evaluator.problem.x.read().cpu()
-        try:
-            beginning = measure_beginning(evaluator)
-        except NonFinite as failure:
-            raise SetupError(
-                f"At the starting point {failure}, which is not finite. Start inside the loss's domain, and check the "
-                "data for NaN."
-            ) from None
-        sharded = bool(evaluator.problem.sharded_layers)
-        for progress, weights in _on_first_process(visit, lambda: self._unfinished(key, beginning, sharded)):
-            if sharded:
-                load_sharded_weights(visit.module, f"{progress.folder}/{BEST}")
-            else:
-                visit.module.load_state_dict(weights)
+    def repeat(self, subject: Subject, index: int, closing: bool, error: str | None, visit: Visit) -> "Progress":
+        """Take in a training that repeats another with a new seed."""
+        monitored, losses = _monitored(subject, visit), (math.inf, None)
+        if visit.trained and self.steering:
             with suppress(NonFinite):
-                if identity.agree(identity.signature(evaluator, evaluator.upper_losses()[0]), progress.signature):
-                    return progress
-        return Progress(_on_first_process(visit, lambda: Folder.new(self.root, key).path), beginning, x, x)
+                losses = TrialEvaluator(visit.trainer, subject.problem(visit.module), visit.loaders).upper_losses()  # type: ignore[assignment]
+        elif monitored is not None and math.isfinite(monitored):
+            losses = (monitored, None)
+        record = Training(losses[0], self.trainings[index].values, "another seed", losses[1], monitored, error)
+        if closing:
+            self.checks[index] = record
+        else:
+            self.settings.append(self.settings[index]._replace(seed=1))
+            self.trainings.append(record)
+        return self
 
-    def _unfinished(self, key: str, beginning: Beginning, sharded: bool) -> list[tuple[Progress, dict[str, Any]]]:
-        """The latest one, with its best weights. One that has used up fewer trainings than now allowed counts too."""
-        for folder, state in Folder.earlier(self.root, key):
-            progress = _rebuild(folder, state)
-            more = not progress.reported or (len(progress.trainings) < self.budget and not progress.end(self.budget))
-            if more and len(progress.trainings) <= self.budget and identity.agree([*beginning], [*progress.beginning]):
-                folder.promote(progress.best)
-                if sharded and files.exists(f"{folder.path}/{BEST}"):
-                    return [(progress, {})]
-                if checkpoint := folder.load(BEST):
-                    return [(progress, checkpoint["state_dict"])]
-        return []
+    def records(self, subject: Subject) -> list[Training]:
+        """Every training, with all its values."""
+        pairs = [*enumerate(self.trainings), *self.checks.items()]
+        return [replace(t, values={**subject.own, **self.settings[index].searched, **t.values}) for index, t in pairs]
+
+    def state_dict(self, space: Space) -> dict[str, Any]:
+        """In primitives and tensors. A choice is saved as its index."""
+        return {
+            **{name: vars(self)[name] for name in ("best", "random", "budget")},
+            "steering": self.steering and self.steering.state_dict(),
+            "settings": [
+                (x, {name: space[name].to_internal_repr(value) for name, value in searched.items()}, seed)
+                for x, searched, seed in self.settings
+            ],
+            "trainings": list(map(vars, self.trainings)),
+            "checks": {index: vars(training) for index, training in self.checks.items()},
+        }
+
+    @classmethod
+    def from_state_dict(cls, folder: str, saved: dict[str, Any], space: Space) -> "Progress":
+        parts = {
+            "steering": saved["steering"] and Steering.from_state_dict(saved["steering"]),
+            "settings": [
+                Setting(x, {name: space[name].to_external_repr(value) for name, value in searched.items()}, seed)
+                for x, searched, seed in saved["settings"]
+            ],
+            "trainings": [Training(**training) for training in saved["trainings"]],
+            "checks": {index: Training(**training) for index, training in saved["checks"].items()},
+        }
+        return cls(folder, **{**saved, **parts})
+
+    def _repeats(self) -> dict[int, Training]:
+        """Those within the search. Each repeats the training that was the best at its time."""
+        kept = [i for i, training in enumerate(self.trainings) if training.outcome == "better"]
+        repeats = (i for i, setting in enumerate(self.settings) if setting.seed)
+        return {max((k for k in kept if k < i), default=0): self.trainings[i] for i in repeats}
+
+    def _repeat_of(self, index: int) -> Training | None:
+        return (self._repeats() | self.checks).get(index)
+
+    def _noise(self) -> float | None:
+        """The difference of f between two seeds, once it has been measured."""
+        differences = (abs(repeat.upper_loss - self.trainings[i].upper_loss) for i, repeat in self._repeats().items())
+        return next((difference if difference < math.inf else 0.0 for difference in differences), None)
 
 
-def _rebuild(folder: Folder, state: dict[str, Any]) -> Progress:
-    parts = {
-        "beginning": Beginning(*state["beginning"]),
-        "trainings": [Training(**training) for training in state["trainings"]],
-        "search": Search.from_state_dict(state["search"]),
-    }
-    return Progress(folder.path, **{**state, **parts})
-
-
-def _outcome(trial: Trial, first: bool, better: bool, overfits: bool) -> str:
-    if trial.dead:
-        return "dead" if trial.loss < math.inf else "diverged"
-    return "start" if first else "overfitted" if overfits else "better" if better else "worse"
-
-
-def _on_first_process(visit: Visit, work: Callable[[], T]) -> T:
-    """What `work` gives there, on every process. If it fails, they all do."""
-    trainer = visit.trainer
-    ranks = Ranks(trainer.global_rank, trainer.world_size)
-    return ranks.gather(lambda: [work()] if trainer.is_global_zero else [])[0][0]
+def _monitored(subject: Subject, visit: Visit) -> float | None:
+    if subject.objective.monitor is None:
+        return None
+    value = visit.metric(subject.objective.monitor)
+    return value if visit.trained and math.isfinite(value) else subject.objective.sign * math.inf

@@ -12,7 +12,8 @@ from PIL import Image
 
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.tuning.folder import Folder
-from lightning_bilevel.tuning.result import Training, Tuning, liveliest
+from lightning_bilevel.tuning.result import Tuning, liveliest, names_in, number_of
+from lightning_bilevel.tuning.training import Training
 
 _LINES = 8
 
@@ -21,21 +22,31 @@ def log_training(loggers: Sequence[Logger], trainings: Sequence[Training], best:
     """The latest training, with its number as the step."""
     latest = trainings[-1]
     figures = {"upper_loss": latest.upper_loss, "best_upper_loss": trainings[best].upper_loss}
-    figures |= {f"x/{name}": value for name, value in latest.values.items()}
+    figures |= (
+        {} if latest.monitored is None else {"monitored": latest.monitored, "best_monitored": trainings[best].score}
+    )
+    figures |= {f"x/{name}": number_of(latest, name) for name in latest.values}
     for logger in loggers:
         logger.log_metrics({f"tune/{name}": f for name, f in figures.items() if math.isfinite(f)}, len(trainings))
         logger.save()
 
 
 def publish(result: Tuning, folder: Folder, loggers: Sequence[Logger]) -> None:
-    names, text = list(result.trainings[0].values), io.StringIO()
+    names, text = names_in(result.trainings), io.StringIO()
+    monitored = [result.monitor] if result.monitor else []
     rows = (
-        (number, training.outcome, training.upper_loss, *map(training.values.get, names))
+        (
+            number,
+            training.outcome,
+            training.upper_loss,
+            *[training.score] * len(monitored),
+            *(_cell(training.values.get(name)) for name in names),
+        )
         for number, training in enumerate(result.trainings, 1)
     )
-    write_csv(text, ["training", "outcome", "upper_loss", *names], rows)
+    write_csv(text, ["training", "outcome", "upper_loss", *monitored, *names], rows)
     folder.write("trainings.csv", text.getvalue().encode("utf-8", "backslashreplace"))
-    picture = _plot(result.trainings, result.best)
+    picture = _plot(result.trainings, result.best, result.monitor or "upper loss")
     folder.write("tuning.png", picture)
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
@@ -46,21 +57,25 @@ def publish(result: Tuning, folder: Folder, loggers: Sequence[Logger]) -> None:
             logger.experiment.flush()
 
 
-def _plot(trainings: Sequence[Training], best: int) -> bytes:
+def _cell(value: Any) -> Any:
+    return value if value is None or isinstance(value, int | float | str) else repr(value)
+
+
+def _plot(trainings: Sequence[Training], best: int, score: str) -> bytes:
     """f against the trainings, and beside it f against a single value or else the values against the trainings."""
     from matplotlib.figure import Figure  # Slow to import, and needed only here.
 
     figure = Figure(figsize=(10, 3.8))
     figure.subplots_adjust(left=0.08, right=0.98, bottom=0.14, top=0.95, wspace=0.25)
     left, right = figure.subplots(1, 2)
-    numbers, losses = np.arange(1, len(trainings) + 1), np.array([training.upper_loss for training in trainings])
-    _draw_losses(left, numbers, losses, best, "training")
+    numbers, losses = np.arange(1, len(trainings) + 1), np.array([training.score for training in trainings])
+    _draw_losses(left, numbers, losses, best, "training", score)
     left.set_xticks(numbers[:: 1 + len(numbers) // 12])
     left.legend(markerscale=0.6)
-    names = liveliest(trainings, _LINES)
-    values = np.array([[training.values.get(name, math.nan) for training in trainings] for name in names])
+    names = [name for name in liveliest(trainings, _LINES) if math.isfinite(number_of(trainings[-1], name))]
+    values = np.array([[number_of(training, name) for training in trainings] for name in names])
     if len(names) == 1:
-        _draw_losses(right, values[0], losses, best, names[0])
+        _draw_losses(right, values[0], losses, best, names[0], score)
         for number, value, loss in zip(numbers, values[0], losses, strict=True):
             if math.isfinite(loss):
                 right.annotate(str(number), (value, loss), xytext=(4, 4), textcoords="offset points", fontsize=8)
@@ -78,7 +93,7 @@ def _plot(trainings: Sequence[Training], best: int) -> bytes:
     return stream.getvalue()
 
 
-def _draw_losses(axes: Any, places: Any, losses: Any, best: int, label: str) -> None:
+def _draw_losses(axes: Any, places: Any, losses: Any, best: int, label: str, score: str) -> None:
     finite = np.isfinite(losses)
     axes.plot(places[finite], losses[finite], "o")
     axes.plot(places[best], losses[best], "*", markersize=14, label="kept")
@@ -86,7 +101,7 @@ def _draw_losses(axes: Any, places: Any, losses: Any, best: int, label: str) -> 
         top = axes.get_xaxis_transform()
         axes.plot(places[~finite], np.ones((~finite).sum()), "kX", transform=top, clip_on=False, label="diverged")
     axes.set_xlabel(label, parse_math=False)
-    axes.set_ylabel("upper loss")
+    axes.set_ylabel(score, parse_math=False)
     axes.grid(alpha=0.3)
     _scale(axes.yaxis, losses)
 

@@ -1,33 +1,29 @@
 """What a tuning found, and the same in words."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_bilevel.callbacks.course import describe
+from lightning_bilevel.errors import quoted
 from lightning_bilevel.implicit.scale import FEW
+from lightning_bilevel.tuning.sampling import study_of
+from lightning_bilevel.tuning.subject import Outline
+from lightning_bilevel.tuning.training import Training
 
-_COLUMNS, _PER_LINE = 5, 8
+if TYPE_CHECKING:
+    from optuna import Study
 
-
-@dataclass(frozen=True)
-class Training:
-    """One training of a tuning.
-
-    Attributes:
-        upper_loss: f on all the upper data. It is infinite if the training diverged.
-        values: x in the module's own units, by name. A large x is given by its least, mean and largest value.
-        outcome: "start", "better", "worse", "dead", "diverged", "overfitted" or "another seed".
-        held_back_loss: With a large x, f on the quarter of the upper data that no hypergradient saw.
-    """
-
-    upper_loss: float
-    values: dict[str, float]
-    outcome: str
-    held_back_loss: float | None = None
+_COLUMNS, _PER_LINE = 6, 8
+_PASTED = 2000
+"""The most characters of one argument that are printed."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +31,16 @@ class Tuning:
     """The result of `tune`. `print` it.
 
     Attributes:
-        module: A copy of the module, with the best x and the y that was trained under it.
+        module: A new instance of the module's class, with the best values and the weights that were trained under them.
         trainings: Each training, in order.
         best: The index of the best one.
-        reason: Why the tuning ended, as a sentence.
+        reason: Why the search ended, as a sentence.
         folder: Where its checkpoint, table, plot and TensorBoard logs are.
+        helped: Whether the values beat the starting ones by more than the noise between seeds. None if that was not
+            checked.
+        verdict: The same in words, with the figures.
+        monitor: The metric that picked the best training. None means f.
+        followed: For an ordinary module, the loss that the hypergradients followed.
     """
 
     module: Any
@@ -47,12 +48,19 @@ class Tuning:
     best: int
     reason: str
     folder: str
+    helped: bool | None = None
+    verdict: str = ""
+    monitor: str | None = None
+    followed: str = ""
+    _job: Outline = field(default=Outline({}, None, {}, {}, "min", None), repr=False, compare=False)
 
     @property
-    def values(self) -> dict[str, Tensor]:
-        """The values to keep, as `upper_values` gives them."""
-        values: dict[str, Tensor] = self.module.upper_values()
-        return values
+    def values(self) -> dict[str, Any]:
+        """The values to keep. One that a constructor takes is a number or a list, and any other x a tensor."""
+        if (learned := self._job.learned) is None:
+            return {**self._job.searched, **self.module.upper_values()}
+        own = {v.name: self.module.hparams[v.name] if v.in_hparams else v.read(self.module) for v in learned}
+        return {**self._job.searched, **own}
 
     @property
     def upper_loss(self) -> float:
@@ -60,75 +68,107 @@ class Tuning:
         return self.trainings[self.best].upper_loss
 
     @property
+    def score(self) -> float:
+        """The monitored metric of `module`, or f if there is none."""
+        return self.trainings[self.best].score
+
+    @property
     def checkpoint(self) -> str:
         """The path of `module`, for `load_from_checkpoint`."""
         return f"{self.folder}/best.ckpt"
 
+    @cached_property
+    def study(self) -> "Study":
+        """An Optuna study with a trial for each training of the search. The learned values are its user attributes."""
+        job, searching = self._job, [training for training in self.trainings if training.outcome != "another seed"]
+        return study_of(searching, job.space, self.monitor or "upper_loss", job.mode, job.sampler)
+
     def summary(self) -> str:
-        """The table, the reason for the end, and the values to keep."""
-        start = self.trainings[0].upper_loss
-        verdict = f"The upper loss went from {start:.6g} to {self.upper_loss:.6g}. Keep, from training {self.best + 1}:"
-        if not self.best:
-            verdict = "No training was better than the start. Keep:"
-        if self.trainings[self.best].outcome == "dead":
-            verdict = f"Warning: y learned nothing in any training. Start from a weaker x, or train longer.\n{verdict}"
-        if (held_back := self.trainings[self.best].held_back_loss) is not None and self.best:
-            start = self.trainings[0].held_back_loss or math.inf
-            verdict = (
-                f"So large an x flatters the upper loss. On the samples that were held back from it, the loss went "
-                f"from {start:.4g} to {held_back:.4g}.\n{verdict}"
+        """The table, the reason for the end, whether it helped, and the values to keep."""
+        start, best, name = self.trainings[0], self.trainings[self.best], self.monitor or "upper loss"
+        lines = [_table(self.trainings, self.best, name), self.reason]
+        lines += [f"Training {n} raised {_one_line(t.error)}" for n, t in enumerate(self.trainings, 1) if t.error][:3]
+        if self.followed and self.followed != f"`{self.monitor}`":
+            lines.append(f"The hypergradients followed {self.followed}. `upper_loss` names another.")
+        if best.held_back_loss is not None and self.best:
+            lines.append(
+                "So large an x flatters the upper loss. On the samples that were held back from it, the loss went "
+                f"from {start.held_back_loss or math.inf:.4g} to {best.held_back_loss:.4g}."
             )
-        values = self.values
-        kept = [f"  {_one_line(name)}: {_in_full(values[name])}" for name in list(values)[:FEW]]
-        kept += [f"  and {len(values) - FEW} more"] if len(values) > FEW else []
-        return "\n".join([_table(self.trainings, self.best), self.reason, verdict, *kept])
+        if best.outcome == "dead":
+            lines.append("Warning: y learned nothing in any training. Start from a weaker x, or train longer.")
+        if self.best:
+            subject = f"`{self.monitor}`" if self.monitor else "The upper loss"
+            lines += [f"{subject} went from {start.score:.6g} to {best.score:.6g} in the search.", self.verdict]
+        lines.append(
+            f"Keep, from training {self.best + 1}:" if self.best else "No training was better than the start. Keep:"
+        )
+        return "\n".join([*filter(None, lines), *self._to_paste()])
+
+    def _to_paste(self) -> list[str]:
+        values, arguments = self.values, self._job.arguments
+        calls: dict[str, list[str]] = {}
+        for name, (call, key) in arguments.items():
+            if name in values and len(text := _literal(values[name])) <= _PASTED:
+                calls.setdefault(call, []).append(f"{key}={text}")
+                del values[name]
+        lines = [f"  {call}({', '.join(given)})" for call, given in calls.items()]
+        lines += [f"  {_one_line(name)}: {_in_full(values[name])}" for name in list(values)[:FEW]]
+        return lines + [f"  and {len(values) - FEW} more"] * (len(values) > FEW)
 
     def __str__(self) -> str:
         return f"{self.summary()}\nThe checkpoint, the plot and the logs are in {self.folder}"
 
 
-def flatten(values: Mapping[str, Tensor]) -> dict[str, float]:
-    """A number for each entry, while they are few."""
-    few = sum(value.numel() for value in values.values()) <= FEW
-    flat = {}
-    for name, value in values.items():
-        value = value.detach().cpu().double().flatten()
-        if len(value) == 1:
-            flat[name] = value.item()
-        elif few:
-            flat |= {f"{name}[{index}]": entry for index, entry in enumerate(value.tolist())}
-        elif len(value):
-            figures = {"least": value.min(), "mean": value.mean(), "largest": value.max()}
-            flat |= {f"{name} ({word})": figure.item() for word, figure in figures.items()}
-    return flat
+def number_of(training: Training, name: str) -> float:
+    """NaN for a value that is missing or is no number."""
+    value = training.values.get(name)
+    return float(value) if isinstance(value, Real) else math.nan
+
+
+def names_in(trainings: Sequence[Training]) -> list[str]:
+    return list(dict.fromkeys(name for training in trainings for name in training.values))
 
 
 def liveliest(trainings: Sequence[Training], count: int) -> list[str]:
     """The names that changed most for their size, in the module's order."""
 
     def change(name: str) -> float:
-        seen = [training.values[name] for training in trainings if math.isfinite(training.values.get(name, math.nan))]
-        return (max(seen) - min(seen)) / (max(map(abs, seen)) or 1.0) if seen else 0.0
+        seen = [value for training in trainings if math.isfinite(value := number_of(training, name))]
+        return (max(seen) - min(seen)) / (max(map(abs, seen)) or 1.0) if seen else 1.0
 
-    names = list(trainings[0].values)
+    names = names_in(trainings)
     chosen = set(sorted(names, key=change, reverse=True)[:count])
     return [name for name in names if name in chosen]
 
 
-def _table(trainings: Sequence[Training], best: int) -> str:
+def _table(trainings: Sequence[Training], best: int, score: str) -> str:
     names = liveliest(trainings, _COLUMNS)
-    rows = [["training", "upper loss", *map(_one_line, names), ""]]
+    rows = [["training", _one_line(score), *map(_one_line, names), ""]]
     for index, training in enumerate(trainings):
-        loss = f"{training.upper_loss:.5g}" if math.isfinite(training.upper_loss) else "-"
-        values = (f"{training.values.get(name, math.nan):.3g}" for name in names)
+        loss = f"{training.score:.5g}" if math.isfinite(training.score) else "-"
+        values = (_literal(training.values.get(name, math.nan), 3)[:20] for name in names)
         rows.append([str(index + 1), loss, *values, training.outcome + ", kept" * (index == best)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
-    count = len(trainings[0].values)
+    count = len(names_in(trainings))
     return "\n".join([*lines, *([f"trainings.csv has all {count} values."] if count > len(names) else [])])
 
 
-def _in_full(values: Tensor) -> str:
+def _literal(value: Any, digits: int = 4) -> str:
+    """As Python reads it. A float stays one, so that a tensor made of it does too."""
+    if isinstance(value, Tensor):
+        return f"torch.tensor({_literal(value.tolist(), digits)})"
+    if isinstance(value, list | tuple | np.ndarray):
+        return f"[{', '.join(_literal(item, digits) for item in value)}]"
+    return repr(float(f"{value:.{digits}g}")) if isinstance(value, float) else quoted(value)
+
+
+def _in_full(values: Any) -> str:
+    if isinstance(values, list | tuple) and all(isinstance(value, float) for value in values):
+        values = torch.tensor(values)
+    if not isinstance(values, Tensor):
+        return _literal(values)
     if not 1 < values.numel() <= FEW:
         return describe(values) if values.numel() else "[]"
     rows = (", ".join(f"{value:.3g}" for value in row.tolist()) for row in values.flatten().split(_PER_LINE))

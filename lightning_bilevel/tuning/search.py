@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,11 @@ _FIRST_STEP, _LONGEST = 2.0, 7.0
 """In units: a factor of 6, and one of 600."""
 _LONGER, _SHORTER, _FAR = 1.5, 0.5, 20.0
 """The limits of a step over the one before. The last holds where the hypergradients predicted the change of f."""
+_GROWTH = 1.2
+"""Rprop's."""
+_JOINT_STEP, _JOINT_QUANTILE = 1.5, 0.9
+"""Beside a search no step is taken back. So the first is shorter, and only the largest tenth of the hypergradient's
+entries take it whole."""
 _PREDICTED = 0.05
 """The relative error within which they have done that."""
 _FADED = 0.3
@@ -68,11 +74,14 @@ class Search:
     last_gain: float = math.inf
     misses: int = 0
     """Trainings since the centre last moved."""
+    joint: bool = False
+    """Whether other values change between the trainings as well."""
 
     @classmethod
-    def start(cls, scales: Scale, first: Trial, untrained: float) -> "Search":
+    def start(cls, scales: Scale, first: Trial, untrained: float, joint: bool = False) -> "Search":
         """An effect that fades on both sides, as a logit's does, is all but gone after a whole first step."""
-        return cls(scales, first, untrained, torch.where(scales.growth == 0, _SHORTER, 1.0) * _FIRST_STEP)
+        radii = torch.where(scales.growth == 0, _SHORTER, 1.0) * _FIRST_STEP
+        return cls(scales, first, untrained, torch.full_like(radii, _JOINT_STEP) if joint else radii, joint=joint)
 
     @property
     def scale(self) -> float:
@@ -100,6 +109,12 @@ class Search:
         distance = {id(other): self._to(other).norm().item() for other in (*self.near, trial)}
         self.near = sorted([*self.near, trial], key=lambda other: distance[id(other)])[:_REMEMBERED]
 
+    def follow(self, trial: Trial) -> None:
+        """Rprop alone, for trainings whose losses cannot be compared, since other values changed as well."""
+        turned = self._downhill(self.centre) * self._downhill(trial) < 0
+        self.radii = torch.where(turned, _SHORTER * self.radii, (_GROWTH * self.radii).clamp_max(_FIRST_STEP))
+        self.centre, self.misses = trial, 0
+
     def propose(self) -> Proposal:
         step = self._downhill(self.centre) * self.radii
         if not step.any():  # Nothing says which way to go, so both are tried, further each time.
@@ -125,7 +140,7 @@ class Search:
 
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any]) -> "Search":
-        centre, *near = map(_trial, (saved["centre"], *saved["near"]))
+        centre, *near = (Trial(**trial) for trial in (saved["centre"], *saved["near"]))
         return cls(**{**saved, "scales": Scale(**saved["scales"]), "centre": centre, "near": near})
 
     def _gradient(self, trial: Trial) -> Tensor:
@@ -143,10 +158,11 @@ class Search:
         gradient = self._gradient(trial)
         if not gradient.any():
             return gradient
-        fractions = (gradient.abs() / gradient[gradient != 0].abs().median()).clamp(_LEAST_FRACTION, 1)
-        strengthening = (self.scales.effects < WEAK) & (
-            gradient * growth < 0
-        )  # Its gradient is small only because it is weak.
+        sizes = gradient[gradient != 0].abs()
+        typical = float(np.quantile(sizes.double(), _JOINT_QUANTILE)) if self.joint else sizes.median()
+        fractions = (gradient.abs() / typical).clamp(0 if self.joint else _LEAST_FRACTION, 1)
+        # A weak entry's gradient is small only because it is weak.
+        strengthening = (self.scales.effects < WEAK) & (gradient * growth < 0)
         return -gradient.sign() * torch.where(strengthening, 1.0, fractions)
 
     def _derivative_along(self, trial: Trial, direction: Tensor) -> float:
@@ -189,8 +205,3 @@ class Search:
             onward = onward.minimum(radii)
         onward = onward.clamp_max(math.inf if most == _FAR else _LONGEST)
         return torch.where(turned, move.abs() * (1 - zero_at).clamp(0.2, 0.8), onward)
-
-
-def _trial(saved: dict[str, Any]) -> Trial:
-    """Format 2 has `weak` as `faint`."""
-    return Trial(**{"weak" if name == "faint" else name: item for name, item in saved.items()})

@@ -1,33 +1,30 @@
-"""The fits of a tuning: ordinary ones, which begin by setting x and end with a task."""
+"""The fits of a tuning: ordinary ones, each of a new module."""
 
 import copy
 import gc
-import os
-import pickle
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
+from lightning.pytorch.loggers.logger import DummyLogger
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.derivatives import randomness
-from lightning_bilevel.errors import BadStart, DivergenceError, SetupError
-from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.solvers import Solver
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
+from lightning_bilevel.errors import BadStart, DivergenceError
 from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.training.callback_lists import callback_list
+from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History, device_config_of
-from lightning_bilevel.training.loaders import Loaders
-from lightning_bilevel.training.optimizer import run_of
-from lightning_bilevel.training.side_runs import SILENT, Rehearsal, lent, quiet_trainer, untrained_copy
+from lightning_bilevel.training.lower_data import HoldingUpper, holding_upper
+from lightning_bilevel.training.side_runs import SILENT, lent, quiet_trainer
+from lightning_bilevel.tuning.subject import Setting, Subject
+from lightning_bilevel.tuning.visits import Closing, Opening, Visit
 
 T = TypeVar("T")
 
@@ -39,156 +36,121 @@ _HEAVY = 250_000
 """From this many weights, what a Trainer leaves behind is worth a pass of the garbage collector."""
 
 
-class Visit(NamedTuple):
-    """The end of a fit, while its processes, devices and loaders are still in place."""
+class Failed(Exception):
+    """A training raised before its end. Its cause is what it raised."""
 
-    trainer: Trainer
-    module: Any
-    loaders: Loaders
-    first_y: Tensor
-    trained: bool
+    @property
+    def diverged(self) -> bool:
+        cause = self.__cause__
+        if isinstance(cause, torch.multiprocessing.ProcessRaisedException):
+            return any(f"{kind.__module__}.{kind.__name__}: " in str(cause) for kind in _DIVERGED)
+        return isinstance(cause, _DIVERGED)
 
 
 class Trainings:
-    """Each fit trains a new copy of the module from the same start, on the same random numbers.
+    """Each fit trains a new module from the same start, on the same random numbers.
 
     Attributes:
-        is_global_zero: Whether this process is the one that reports. It is known after the first fit.
+        ranks: The processes that run this call. They are known after the first fit. Spawned ones are not among them.
+        validates: Whether the trainings run the validation loop.
     """
 
-    def __init__(self, module: BilevelLightningModule, data: Any, steps: int, options: dict[str, Any]) -> None:
-        self.is_global_zero = True
-        self._module, self._data, self._options = module, data, dict(options)
-        given = callback_list(self._options.pop("callbacks", None))
-        self._callbacks = [callback for callback in given if not isinstance(callback, ProgressBar)]
-        self._states = [copy.deepcopy(callback.state_dict()) for callback in self._callbacks]
-        self._logger = True if (logger := self._options.pop("logger", None)) is None else logger
-        self._options = {"max_steps": steps, **device_config_of(module).open_options(options), **self._options}
+    def __init__(self, subject: Subject, options: dict[str, Any]) -> None:
+        self.subject, self.ranks, options = subject, Ranks(), dict(options)
+        given = callback_list(options.pop("callbacks", None))
+        self.callbacks = [callback for callback in given if not isinstance(callback, ProgressBar)]
+        self._states = [copy.deepcopy(callback.state_dict()) for callback in self.callbacks]
+        self._logger = True if (logger := options.pop("logger", None)) is None else logger
+        place = device_config_of(subject.start) if subject.is_bilevel else DeviceConfig.of(subject.start, None)
+        self.options = {**place.open_options(options), **options}
+        asked = self.callbacks or self.options.keys() & _VALIDATING or subject.objective.monitor
+        self.validates = bool(asked or not subject.is_bilevel) and self.options.get("limit_val_batches") != 0
 
-    def rehearse(self, x: Tensor | None, task: Callable[[Visit], T]) -> tuple[Any, T]:
-        """A fit of no steps, which the user's callbacks and loggers do not see."""
-        options = {**self._options, **SILENT, "limit_val_batches": 0, "min_steps": None, "min_epochs": None}
-        return self._fit(_Opening(x, None), task, [], {**options, "profiler": None})
+    def rehearse(
+        self, setting: Setting, task: Callable[[Visit], T], steps: int = 0, watched: bool = False
+    ) -> tuple[Any, T]:
+        """A fit of no step, or of one and two validation batches. Only if `watched` do the user's callbacks see it."""
+        options = {**self.options, **SILENT, "min_steps": None, "min_epochs": None, "profiler": None}
+        options |= {"num_sanity_val_steps": 0, "limit_val_batches": 2 * steps * self.validates}
+        options |= {"logger": DummyLogger()} if steps or not self.subject.is_bilevel else {}
+        callbacks = [callback for callback in self._fresh_callbacks() if watched and not _is_lightning_s(callback)]
+        try:
+            return self._fit(Opening(self.subject, setting, steps), task, callbacks, options)
+        except Failed as failure:
+            cause = failure.__cause__
+        raise cause or AssertionError
 
-    def train(
-        self, x: Tensor, task: Callable[[Visit], T], seed: int, logs: str, watcher: Callback
-    ) -> tuple[Any, T] | None:
-        """The trained copy and what `task` made of it, or None if the training diverged."""
-        callbacks = [
-            self._fresh(callback, state) for callback, state in zip(self._callbacks, self._states, strict=True)
-        ]
+    def train(self, setting: Setting, task: Callable[[Visit], T], logs: str, watcher: Callback) -> tuple[Any, T]:
+        """The trained module and what `task` made of it. It raises `Failed` for an error before the task."""
+        callbacks = self._fresh_callbacks()
         options = {
             **SILENT,
             "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
-            **({} if callbacks or self._options.keys() & _VALIDATING else {"limit_val_batches": 0}),
-            **self._options,
+            "num_sanity_val_steps": 0,
+            **({} if self.validates else {"limit_val_batches": 0}),
+            **self.options,
             "logger": TensorBoardLogger(logs, "", "", default_hp_metric=False)
             if self._logger is True
             else self._logger,
             "default_root_dir": logs,
         }
-        try:
-            return self._fit(_Opening(x, seed), task, [*callbacks, watcher], options)
-        except _DIVERGED:
-            return None
-        except torch.multiprocessing.ProcessRaisedException as error:
-            if any(f"{kind.__module__}.{kind.__name__}: " in str(error) for kind in _DIVERGED):
-                return None
-            raise
+        return self._fit(Opening(self.subject, setting, None), task, [*callbacks, watcher], options)
 
     def _fit(
-        self, opening: "_Opening", task: Callable[[Visit], T], callbacks: list[Callback], options: dict[str, Any]
+        self, opening: Opening, task: Callable[[Visit], T], callbacks: list[Callback], options: dict[str, Any]
     ) -> tuple[Any, T]:
-        twin = untrained_copy(self._module)
-        monitored = any(getattr(callback, "monitor", None) == "bilevel/upper_loss" for callback in callbacks)
-        twin.solver = lower_half(self._module.solver, measure_upper=monitored)
+        subject, twin, closing = self.subject, None, None
         options = {name: copy.deepcopy(value) if name in _SHARED else value for name, value in options.items()}
-        if not any(isinstance(callback, ReportCallback) for callback in callbacks):
-            callbacks = [*callbacks, ReportCallback(enabled=False)]
-        try:
-            with tempfile.TemporaryDirectory() as folder, quiet_trainer(), lent(self._data), randomness.seeded(0):
-                closing = _Closing(opening, task, self._module.solver, Path(folder, "result"))
-                trainer = Trainer(callbacks=[opening, *callbacks, closing], **options)
-                trainer.fit(twin, self._data)
-                self.is_global_zero, steps = trainer.is_global_zero, History.of(twin).steps or trainer.max_steps
-                result: T = closing.collect()
-            # A copy holds neither the Trainer nor the solver's state.
-            kept = copy.copy(twin).to(self._module.device)
-            kept.solver, History.of(kept).steps = self._module.solver, steps
-            return kept, result
-        finally:
-            heavy = sum(weight.numel() for weight in twin.parameters() if not is_lazy(weight)) >= _HEAVY
-            twin = trainer = closing = opening.loaders = None  # type: ignore[assignment]
-            for callback in (opening, *callbacks):  # The Trainer has lent each one these methods of the module.
-                for name in ("log", "log_dict"):
-                    vars(callback).pop(name, None)
-            if heavy:
-                gc.collect()
+        with tempfile.TemporaryDirectory() as folder, quiet_trainer(), randomness.seeded(0):
+            try:
+                twin, data = subject.module(opening.setting), subject.datamodule(opening.setting)
+                closing = Closing(opening, task, twin.solver if subject.is_bilevel else None, folder)
+                if subject.is_bilevel:
+                    data, callbacks = _train_y_alone(twin, data, callbacks)
+                trainer = Trainer(callbacks=[opening, *callbacks, closing], **{"default_root_dir": folder, **options})
+                with lent(data):
+                    trainer.fit(twin, data, subject.validation)
+                self.ranks = Ranks.of_all() if trainer.world_size > 1 and closing.results else Ranks()
+                return self._kept(twin, closing.solver, trainer), closing.collect()
+            except Exception as error:
+                # One process cannot know whether the others raised too, and would wait for them in the next fit.
+                alone = self.ranks.size > 1 and closing is not None and not subject.is_bilevel
+                if alone or isinstance(error, InterruptedError) or (closing and closing.reached.exists()):
+                    raise
+                raise Failed from error
+            finally:
+                heavy = twin is not None and sum(w.numel() for w in twin.parameters() if not is_lazy(w)) >= _HEAVY
+                twin = trainer = closing = opening.loaders = opening.start = None  # type: ignore[assignment]
+                for callback in (opening, *callbacks):  # The Trainer has lent each one these methods of the module.
+                    for name in ("log", "log_dict"):
+                        vars(callback).pop(name, None)
+                if heavy:
+                    gc.collect()
 
-    def _fresh(self, callback: Callback, state: dict[str, Any]) -> Callback:
+    def _kept(self, twin: Any, solver: Any, trainer: Trainer) -> Any:
+        """A copy holds neither the Trainer nor the solver's state."""
+        kept = copy.copy(twin).to(self.subject.start.device)
+        kept.zero_grad()
+        self.subject.thaw(kept)
+        if solver is not None:
+            kept.solver, History.of(kept).steps = solver, History.of(twin).steps or max(trainer.max_steps, 0)
+        return kept
+
+    def _fresh_callbacks(self) -> list[Callback]:
         """Lightning's own callbacks keep more than their `state_dict`. The user's must be the ones that they hold."""
-        if type(callback).__module__.startswith("lightning.") or isinstance(callback, Checkpoint):
-            return copy.deepcopy(callback)
-        if state:
-            callback.load_state_dict(copy.deepcopy(state))
-        return callback
+        for callback, state in zip(self.callbacks, self._states, strict=True):
+            if state and not _is_lightning_s(callback):
+                callback.load_state_dict(copy.deepcopy(state))
+        return [copy.deepcopy(callback) if _is_lightning_s(callback) else callback for callback in self.callbacks]
 
 
-class _Opening(Rehearsal):
-    """Sets x and the seed before any other callback looks. Without a seed, the fit takes no step."""
-
-    def __init__(self, x: Tensor | None, seed: int | None) -> None:
-        self.x, self.seed, self.caller = x, seed, os.getpid()
-        self.loaders: Loaders | None = None
-        self.first_y = torch.empty(0)
-
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        randomness.seed_host(0)  # A spawned process has generators of its own, and loggers too.
-        if os.getpid() != self.caller:
-            self.quiet = ExitStack()
-            self.quiet.enter_context(quiet_trainer())
-
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.x is not None and hasattr(trainer.optimizers[0], "run"):
-            block = run_of(trainer).problem.x
-            block.write(self.x.to(block.device, block.dtype))
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        problem = run_of(trainer).problem
-        self.loaders, self.first_y = Loaders(trainer), problem.y.read().cpu()
-        trainer.should_stop = self.seed is None
-        if self.seed:  # Only now, so that a DataModule splits its data as before.
-            randomness.seed_host(self.seed)
-            problem.seed = randomness.derive_seed(problem.seed, self.seed)
-            self.loaders.reshuffle(self.seed)
-
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if self.loaders is not None:
-            self.loaders.rewind()
+def _is_lightning_s(callback: Callback) -> bool:
+    return type(callback).__module__.startswith("lightning.") or isinstance(callback, Checkpoint)
 
 
-class _Closing(Callback):
-    """Runs the task after every other callback, and brings its result back from a spawned process."""
-
-    def __init__(self, opening: _Opening, task: Callable[[Visit], Any], solver: Solver[Any], mailbox: Path) -> None:
-        self.opening, self.task, self.solver, self.mailbox = opening, task, solver, mailbox
-        self.results: list[Any] = []
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        opening = self.opening
-        assert opening.loaders is not None
-        pl_module.solver = self.solver
-        run = run_of(trainer)
-        first_y = History.of(pl_module).start_of(pl_module, run.problem.y) if run.rearranged else opening.first_y
-        try:
-            self.results = [self.task(Visit(trainer, pl_module, opening.loaders, first_y, opening.seed is not None))]
-        finally:
-            opening.loaders.rewind()
-        if os.getpid() != opening.caller and trainer.local_rank == 0:
-            self.mailbox.write_bytes(pickle.dumps(self.results))
-
-    def collect(self) -> Any:
-        results = pickle.loads(self.mailbox.read_bytes()) if self.mailbox.exists() else self.results
-        if not results:
-            raise SetupError("The Trainer's options leave nothing to train on. Check `limit_train_batches`.")
-        return results[0]
+def _train_y_alone(module: Any, data: Any, callbacks: list[Callback]) -> tuple[Any, list[Callback]]:
+    monitored = any(getattr(callback, "monitor", None) == "bilevel/upper_loss" for callback in callbacks)
+    module.solver = lower_half(module.solver, measure_upper=monitored)
+    if not any(isinstance(callback, ReportCallback) for callback in callbacks):
+        callbacks = [*callbacks, ReportCallback(enabled=False)]
+    return (data, callbacks) if monitored else (holding_upper(data), [HoldingUpper(), *callbacks])

@@ -35,9 +35,14 @@ def measure_beginning(evaluator: TrialEvaluator) -> Beginning:
 
 
 def measure_trial(
-    evaluator: TrialEvaluator, first_y: Tensor, trained: bool, beginning: Beginning, scales: Scale | None
+    evaluator: TrialEvaluator,
+    first_y: Tensor,
+    trained: bool,
+    beginning: Beginning,
+    scales: Scale | None,
+    useful: float = math.inf,
 ) -> tuple[Trial, Scale]:
-    """The scales are measured too if none are given."""
+    """The scales are measured too if none are given. Above a loss of `useful` no hypergradient is taken."""
     x, y = evaluator.problem.x.read(), evaluator.problem.y.read()
     first_y = first_y.to(y.device)
     trial = Trial(x.cpu(), math.inf, torch.zeros_like(x).cpu(), dead=True)
@@ -47,7 +52,7 @@ def measure_trial(
             with evaluator.oracle() as oracle:
                 learned = trial.loss <= beginning.loss - _UNCHANGED * abs(beginning.loss)
                 trial.dead = not learned and has_collapsed(oracle, Pair(x, first_y))
-        if not trial.dead:
+        if not trial.dead and trial.loss <= useful:
             trial.gradient = evaluator.hypergradient().cpu()
     except NonFinite:
         pass

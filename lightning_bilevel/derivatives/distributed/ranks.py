@@ -73,6 +73,10 @@ class Ranks:
             self._raise_together(failures, failure)
         return list(results)
 
+    def on_first(self, work: Callable[[], T]) -> T:
+        """What `work` gives on the first process, on every process. If it raises, all do."""
+        return self.gather(lambda: [] if self.rank else [work()])[0][0]
+
     def _gather(self, item: Any) -> list[Any]:
         items: list[Any] = [None] * self.size
         dist.all_gather_object(items, item)

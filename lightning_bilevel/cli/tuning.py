@@ -1,0 +1,83 @@
+"""`tune` from a config, and the config that holds its result."""
+
+import copy
+import logging
+from collections.abc import Collection
+from typing import Any
+
+import torch
+import yaml
+from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch.cli import instantiate_class
+from lightning.pytorch.utilities import rank_zero_only
+
+from lightning_bilevel.cli.configured import Config, Configured, holder, long, short
+from lightning_bilevel.errors import SetupError, listing, quoted
+from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.tuning import Tuning, tune
+from lightning_bilevel.tuning.folder import TUNED, Folder
+
+log = logging.getLogger(__name__)
+
+_OPTIMIZATION = ("optimizer", "lr_scheduler")
+_OF_FIT = ("seed_everything", "trainer", "model", "data", *_OPTIMIZATION)
+_PLACES = ("model.", "", "model.solver.", "model.solver.lower_optimizer.", "model.solver.optimizer.")
+"""What may stand before a name of `learn` or `search` in the config."""
+
+
+def tune_config(config: Config, flat: Collection[str], module: Any, data: Any, options: dict[str, Any]) -> None:
+    """`flat` names the sections that the user's files give without a class. They are written back that way."""
+    config = {key: short(config[key]) for key in _OF_FIT if config.get(key) is not None}
+    optimization = {key: config[key] for key in _OPTIMIZATION if key in config}
+    if "max_steps" not in options and "max_epochs" not in options:
+        raise SetupError("`tune` needs `--trainer.max_steps` or `--trainer.max_epochs`: the length of each training.")
+    if optimization and (isinstance(module, BilevelLightningModule) or "optimizer" not in optimization):
+        raise SetupError("`lr_scheduler` needs an `optimizer`, and a bilevel module takes both from its solver.")
+    search = {name: _distribution(name, given, config) for name, given in (options["search"] or {}).items()}
+    if not isinstance(module, BilevelLightningModule):
+        module = Configured(LightningModule, config["model"], optimization)
+    if "data" in config and any(name.startswith("data.") for name in search):
+        data = Configured(LightningDataModule, config["data"], {})
+    sampler = options["sampler"] and instantiate_class((), options["sampler"])
+    options = {**options, "search": search, "sampler": sampler, "learn": options["learn"] or ()}
+    _write_tuned(tune(module, data, **options), config, flat)
+
+
+def _place(config: Config, name: str) -> Config | None:
+    return next((found for start in _PLACES if (found := holder(config, start + name)) is not None), None)
+
+
+def _distribution(name: str, given: Any, config: Config) -> Any:
+    """A range is of integers if both its ends are, unless the config's own value is a float."""
+    from optuna import distributions
+
+    spec = {"choices": given} if isinstance(given, list) else given
+    try:
+        if "class_path" in spec:
+            return instantiate_class((), spec)
+        if "choices" in spec:
+            return distributions.CategoricalDistribution(**spec)
+        own = (_place(config, name) or {}).get(name.rpartition(".")[2])
+        whole = isinstance(spec["low"], int) and isinstance(spec["high"], int) and not isinstance(own, float)
+        return (distributions.IntDistribution if whole else distributions.FloatDistribution)(**spec)
+    except (TypeError, KeyError, ValueError, AttributeError, ImportError) as error:
+        raise SetupError(
+            f"`search` got {quoted(given)} for {quoted(name)}. Give it `low` and `high`, with `log` or `step` if you "
+            f"like, or a list of `choices`. {type(error).__name__}: {quoted(str(error), 200)}"
+        ) from error
+
+
+@rank_zero_only
+def _write_tuned(found: Tuning, config: Config, flat: Collection[str]) -> None:
+    config, left_out = copy.deepcopy(config), []
+    for name, value in found.values.items():
+        if (place := _place(config, name)) is None:
+            left_out.append(name)
+        else:
+            place[name.rpartition(".")[2]] = value.tolist() if torch.is_tensor(value) else value
+    tuned = long(config)
+    tuned |= {key: tuned[key]["init_args"] for key in flat if key in tuned}
+    note = f"No constructor takes {listing(left_out)}, so only best.ckpt has that." * bool(left_out)
+    text = f"# {note}\n" * bool(note) + yaml.safe_dump(tuned, sort_keys=False)
+    Folder(found.folder).write(TUNED, text.encode())
+    log.info("%s", f"The config with the tuned values is {found.folder}/{TUNED}. {note}".strip())

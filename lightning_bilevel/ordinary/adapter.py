@@ -1,0 +1,241 @@
+"""An ordinary LightningModule as a bilevel problem."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import chain, repeat
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from lightning_bilevel.callbacks.upkeep import count_samples
+from lightning_bilevel.derivatives.batches import is_pair
+from lightning_bilevel.derivatives.buffers import evaluating
+from lightning_bilevel.derivatives.survey import graph_nodes
+from lightning_bilevel.derivatives.torch_compat import internals
+from lightning_bilevel.errors import SetupError, listing, quoted
+from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.ordinary.steps import RETURNED, call_step, has_gradient, run_step
+from lightning_bilevel.ordinary.values import Learn, Learned, find_learned, no_gradient
+from lightning_bilevel.training.loaders import Loaders, overrides
+from lightning_bilevel.training.optimizer import run_of
+from lightning_bilevel.training.side_runs import patched
+
+UpperLoss = str | Callable[[Any, Any], Tensor] | None
+
+NO_VALIDATION = (
+    "There are no validation data to judge the values by. Give the DataModule a `val_dataloader`, or pass "
+    "`val_dataloaders`."
+)
+_FORWARDED = (
+    *("prepare_data", "setup", "teardown", "train_dataloader", "val_dataloader", "test_dataloader"),
+    *("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"),
+    *("on_validation_epoch_start", "on_validation_epoch_end", "on_test_epoch_start", "on_test_epoch_end"),
+)
+
+
+class BilevelAdapter(BilevelLightningModule):
+    """Presents a LightningModule to `Trainer.fit`, `refit`, `certify` and `compare`, with its own DataModule.
+
+    x is the values named in `learn`, and y the module's other weights. g is the loss of `training_step`. f is a loss
+    of `validation_step`, on the first validation loader: the first of these that has a gradient.
+
+    1. What it logs as `monitor`.
+    2. What it logs with "loss" in the name, or else what it returns.
+    3. The loss of `training_step` on the validation batch, without dropout and under the starting values.
+
+    The solver trains y, so the module's own optimisers take no part. After a fit `module` holds the learned values.
+
+    Args:
+        module: It is wrapped, not copied.
+        learn: Names of parameters, buffers or numbers in `hparams`. A dict gives each name `(low, high)` or None.
+        monitor: The logged name to follow, if it has a gradient.
+        mode: "min" or "max", for `monitor`.
+        upper_loss: Another f: a name that `validation_step` logs, or a function of the module and a batch.
+        kwargs: For `BilevelLightningModule`, such as `solver`.
+    """
+
+    def __init__(
+        self,
+        module: LightningModule,
+        learn: Learn | Sequence[Learned],
+        monitor: str | None = None,
+        mode: str = "min",
+        upper_loss: UpperLoss = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.module = module = internals.uncompiled(module)
+        if not isinstance(module, LightningModule) or isinstance(module, BilevelLightningModule):
+            raise SetupError(f"`module` got {quoted(module)}. Pass an instance of an ordinary LightningModule.")
+        found = isinstance(learn, list) and all(isinstance(value, Learned) for value in learn)
+        self.learned: list[Learned] = learn if found else find_learned(module, learn)  # type: ignore[assignment, arg-type]
+        if not self.learned:
+            raise SetupError("`learn` is empty. Name a parameter, a buffer or a number in `hparams`.")
+        self.monitor, self.sign, self._upper_loss = monitor, -1 if mode == "max" else 1, upper_loss
+        self.first_values = [value.read(module).clone() for value in self.learned]
+        self.x = nn.ParameterList()
+        for value, first in zip(self.learned, self.first_values, strict=True):
+            own = value.parameter(module)
+            self.x.append(nn.Parameter(value.to_x(first)) if own is None else own.requires_grad_())
+        self.followed = ""
+        """What f is, in words, once it has been evaluated."""
+        self._checked = False
+        self.in_upper_loss: list[str] = []
+        """The learned values that f depends on directly, and not only through y."""
+        self._name: str | None = None
+        self._validation_loader: Any = None
+        self._upper_batches: Iterator[Any] | None = None
+        for hook in filter(partial(overrides, module), _FORWARDED):
+            setattr(self, hook, partial(self._forward, hook))
+        self.to(module.device)
+
+    def upper_parameters(self) -> list[Tensor]:
+        return list(self.x)
+
+    def upper_values(self) -> dict[str, Tensor]:
+        return {value.name: held.detach() for value, held in zip(self.learned, self._values(), strict=True)}
+
+    def parameter_bounds(self) -> Iterator[tuple[Tensor, float, float]]:
+        for value, x in zip(self.learned, self.x, strict=True):
+            low, high = value.bounds
+            if value.logarithmic:
+                low, high = math.log(low) if low > 0 else -math.inf, math.log(high)
+            if (low, high) != (-math.inf, math.inf):
+                yield x, low, high
+
+    def write_values(self) -> None:
+        """Give the module the present values."""
+        for value, held in zip(self.learned, self._values(), strict=True):
+            value.write(self.module, held)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        with self._holding(self._values()):
+            return self.module(*args, **kwargs)
+
+    def lower_loss(self, batch: Any) -> Tensor:
+        if not self._checked and torch.is_grad_enabled():
+            self._check_gradients(batch)
+        return self._training_loss(batch, self._values())
+
+    def upper_loss(self, batch: Any) -> Tensor:
+        undecided = not self.followed  # Only the gradients say what to follow.
+        with (
+            evaluating(self.module, batch_statistics=True),
+            torch.set_grad_enabled(undecided or torch.is_grad_enabled()),
+        ):
+            logged = {}
+            with self._holding(self._values()):
+                if callable(self._upper_loss):
+                    self.followed = "`upper_loss`"
+                    return self._upper_loss(self.module, batch)
+                if overrides(self.module, "validation_step") and (undecided or self._name is not None):
+                    logged = run_step(self.module, "validation_step", batch)
+            if undecided:
+                self._decide(logged)
+            if self._name is None:
+                return self._training_loss(
+                    batch, [held.to(x) for held, x in zip(self.first_values, self.x, strict=True)]
+                )
+            loss: Tensor = logged[self._name] * (self.sign if self._name == self.monitor else 1)
+            return loss
+
+    def _decide(self, logged: dict[str, Any]) -> None:
+        self._name = name = self._choose(logged)
+        words = {None: "the loss of `training_step` on the validation data", RETURNED: "what `validation_step` returns"}
+        self.followed = words.get(name, f"`{name}`")
+        if name is not None:
+            leaves = internals.leaves(list(graph_nodes([logged[name]]))) or []
+            self.in_upper_loss = [
+                v.name for v, x in zip(self.learned, self.x, strict=True) if any(x is leaf for leaf in leaves)
+            ]
+
+    def _choose(self, logged: dict[str, Any]) -> str | None:
+        usable = [name for name, value in logged.items() if has_gradient(value)]
+        if self._upper_loss is not None and self._upper_loss not in usable:
+            raise SetupError(
+                f"`upper_loss` got {quoted(self._upper_loss)}, but what `validation_step` logs with a gradient is "
+                f"{listing(filter(None, usable))}. Log it without `.item()` or `.detach()`, or pass a function."
+            )
+        wanted = [
+            self._upper_loss,
+            self.monitor,
+            "val_loss",
+            *(name for name in usable if "loss" in name.lower()),
+            RETURNED,
+        ]
+        return next((name for name in wanted if name in usable), None)
+
+    def _training_loss(self, batch: Any, values: list[Tensor]) -> Tensor:
+        with self._holding(values):
+            loss = run_step(self.module, "training_step", batch).get(RETURNED)
+        if not isinstance(loss, Tensor):
+            raise SetupError(
+                f"`training_step` returned {quoted(loss)}, so there is no loss to take a hypergradient of."
+            )
+        return loss
+
+    def _check_gradients(self, batch: Any) -> None:
+        """One value at a time, since torch refuses a tensor in some places and drops its gradient in others."""
+        self._training_loss(batch, [])  # An error here has nothing to do with the values.
+        for value, held, x in zip(self.learned, self._values(), self.x, strict=True):
+            try:
+                with value.bound(self.module, held):
+                    loss = self._training_loss(batch, [])
+                found = torch.autograd.grad(loss, x, allow_unused=True)[0] if loss.requires_grad else None
+            except (TypeError, RuntimeError, ValueError) as error:
+                raise no_gradient([value.name], f" ({type(error).__name__}: {str(error)[:200]})") from error
+            if found is None:
+                raise no_gradient([value.name])
+        self._checked = True
+
+    def _values(self) -> list[Tensor]:
+        return [value.from_x(x) for value, x in zip(self.learned, self.x, strict=True)]
+
+    @contextmanager
+    def _holding(self, values: list[Tensor]) -> Iterator[None]:
+        with ExitStack() as stack:
+            for value, held in zip(self.learned, values, strict=False):
+                stack.enter_context(value.bound(self.module, held))
+            yield
+
+    def on_train_start(self) -> None:
+        self._validation_loader = self._upper_batches = None
+        if (loaders := Loaders(self.trainer)).is_paired():
+            return
+        self._validation_loader = loaders.validation = loaders.find_validation()
+        if "upper" not in self.solver.levels:
+            return
+        if loaders.validation is None:
+            raise SetupError(NO_VALIDATION)
+        self._upper_batches = chain.from_iterable(map(loaders.batches, repeat("upper")))  # type: ignore[arg-type]
+        run_of(self.trainer).problem.upper_samples = count_samples(loaders.validation)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
+        if self._upper_batches is not None and not is_pair(batch):
+            batch = {"upper": next(self._upper_batches), "lower": batch}
+        return super().training_step(batch, batch_idx)
+
+    def on_train_end(self) -> None:
+        self._upper_batches = None
+        self.write_values()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_upper_batches": None, "_validation_loader": None}
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        return self._evaluate("validation_step", batch, batch_idx, dataloader_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        return self._evaluate("test_step", batch, batch_idx, dataloader_idx)
+
+    def _evaluate(self, step: str, *args: Any) -> Any:
+        with self._holding(self._values()), patched(self.module, log=self.log):
+            return call_step(self.module, step, *args) if overrides(self.module, step) else None
+
+    def _forward(self, hook: str, *args: Any, **kwargs: Any) -> Any:
+        with patched(self.module, log=self.log):
+            return getattr(self.module, hook)(*args, **kwargs)

@@ -1,0 +1,183 @@
+"""A module or a DataModule built again, with other arguments for its constructor."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
+from lightning_bilevel.errors import SetupError
+from lightning_bilevel.training.copying import copy_module
+
+UNKNOWN = inspect.Parameter.empty
+"""The value of an argument that has no default and was not recorded."""
+
+_PLAIN = (bool, int, float, str, type(None))
+
+
+class Recipe:
+    """A function and its arguments. A dotted name reaches into an argument that is a dict.
+
+    Attributes:
+        missing: The arguments whose values are not known.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any], missing: list[str]) -> None:
+        self.function, self.arguments, self.missing = function, dict(arguments), missing
+
+    @staticmethod
+    def of_function(function: Callable[..., Any]) -> "Recipe":
+        defaults = _defaults(function)
+        return Recipe(function, {}, [name for name, default in defaults.items() if default is UNKNOWN])
+
+    @staticmethod
+    def of_instance(instance: Any) -> "Recipe":
+        """From its `hparams`. A DataModule's attributes count too."""
+        kind, named = type(instance), _defaults(type(instance))
+        known = (
+            {} if isinstance(instance, nn.Module) else {n: getattr(instance, n) for n in named if hasattr(instance, n)}
+        )
+        saved = {**instance.hparams_initial, **instance.hparams}
+        known |= {n: value for n, value in saved.items() if n in named or (_takes_any(kind) and not n.startswith("_"))}
+        return Recipe(kind, known, [name for name in named if name not in known])
+
+    def names(self) -> list[str]:
+        return list(_defaults(self.function) | self.arguments)
+
+    def takes(self, name: str) -> bool:
+        if not isinstance(self.function, type) and _takes_any(self.function) and "." not in name:
+            return True
+        return name in self.names() or self.value(name) is not UNKNOWN
+
+    def value(self, name: str) -> Any:
+        value: Any = _defaults(self.function) | self.arguments
+        for key in name.split("."):
+            value = value.get(key, UNKNOWN) if isinstance(value, Mapping) else UNKNOWN
+        return value
+
+    def build(self, values: Mapping[str, Any]) -> Any:
+        """On the same random numbers each time. A module shares no weights with another."""
+        arguments = dict(self.arguments)
+        for name, value in values.items():
+            head, *inner = name.split(".")
+            arguments[head] = _replaced(arguments.get(head, self.value(head)), inner, value)
+        with randomness.seeded(0):
+            built = uncompiled(self.function(**{name: _own(value) for name, value in arguments.items()}))
+        return copy_module(built) if isinstance(built, nn.Module) and not isinstance(self.function, type) else built
+
+
+class Rebuilder:
+    """Variants of a module. Each keeps what the user's own has, wherever the other arguments make no difference."""
+
+    def __init__(self, module: LightningModule) -> None:
+        self.module, self.recipe = module, Recipe.of_instance(module)
+        if self.recipe.missing:
+            raise self._refusal(f"they lack `{'`, `'.join(self.recipe.missing)}`")
+        try:
+            self.plain = self.recipe.build({})
+        except Exception as error:
+            raise self._refusal(f"its constructor raised {type(error).__name__}: {error}") from error
+        own, plain = _contents(module), _contents(self.plain)
+        for name, item in plain.items():
+            if isinstance(item, Tensor) and not _same_shape(item, own.get(name)):
+                raise self._refusal(f"its `{name}` was changed after it was built")
+        if added := [name for name, _ in module.named_parameters() if name not in plain]:
+            raise self._refusal(f"its `{added[0]}` was added after it was built")
+
+    def build(self, values: Mapping[str, Any]) -> Any:
+        """So weights that were loaded after the constructor ran, and layers that were frozen then, are not lost."""
+        variant = self.recipe.build(values)
+        plain, new = _contents(self.plain), _contents(variant)
+        layers = dict(variant.named_modules(remove_duplicate=False))
+        for name, own in _contents(self.module).items():
+            path, _, attribute = name.rpartition(".")
+            if not isinstance(own, Tensor):
+                if path in layers and plain.get(name, UNKNOWN) == new.get(name, UNKNOWN):
+                    setattr(layers[path], attribute, own)
+            elif name in plain and _same_shape(plain[name], new.get(name)) and not is_lazy(own):
+                if own.is_leaf and plain[name].requires_grad == new[name].requires_grad:
+                    new[name].requires_grad_(own.requires_grad)
+                if not own.is_meta and torch.equal(plain[name], new[name]):
+                    new[name].data = own.detach().to(new[name].device, copy=True)
+        return variant.to(self.module.device)
+
+    def followers(self, name: str) -> list[str]:
+        """The buffers and attributes that the constructor sets to one of its numeric arguments."""
+        value = torch.as_tensor(self.recipe.value(name), dtype=torch.float64)
+        other = 0.75 * value + 0.01
+        given = other.to(torch.get_default_dtype()) if torch.is_tensor(self.recipe.value(name)) else other.tolist()
+        before, after = _contents(self.plain), _contents(self.recipe.build({name: given}))
+        return [path for path in before if holds(before[path], value) and holds(after.get(path), other)]
+
+    def _refusal(self, why: str) -> SetupError:
+        kind = type(self.module).__name__
+        return SetupError(
+            f"{kind} cannot be built again from its `hparams`: {why}. Call `self.save_hyperparameters()` in its "
+            f"constructor, or pass a function that builds it, such as `lambda lr=0.001: {kind}(..., lr=lr)`."
+        )
+
+
+def holds(item: Any, value: Tensor) -> bool:
+    """Whether a tensor or a float is this value, up to rounding."""
+    if not isinstance(item, Tensor | float) or (isinstance(item, Tensor) and (is_lazy(item) or item.is_meta)):
+        return False
+    item = torch.as_tensor(item).detach().cpu().double()
+    return item.shape == value.shape and torch.allclose(item, value.cpu().double(), rtol=1e-5, atol=0)
+
+
+def _contents(module: nn.Module) -> dict[str, Any]:
+    """The parameters, the buffers and each layer's public numbers and words, by their dotted names."""
+    contents: dict[str, Any] = {
+        f"{path}.{name}".lstrip("."): item
+        for path, layer in module.named_modules(remove_duplicate=False)
+        for name, item in vars(layer).items()
+        if isinstance(item, _PLAIN) and not name.startswith("_")
+    }
+    return contents | dict(module.named_buffers(remove_duplicate=False)) | dict(module.named_parameters())
+
+
+def _same_shape(first: Any, second: Any) -> bool:
+    tensors = isinstance(first, Tensor) and isinstance(second, Tensor)
+    return tensors and (
+        is_lazy(first) == is_lazy(second) if is_lazy(first) or is_lazy(second) else first.shape == second.shape
+    )
+
+
+def _own(argument: Any) -> Any:
+    """A constructor may change a network or a dict that it is given."""
+    if isinstance(argument, nn.Module):
+        return copy_module(argument)
+    return (
+        argument.detach().clone()
+        if isinstance(argument, Tensor)
+        else copy.copy(argument)
+        if isinstance(argument, dict)
+        else argument
+    )
+
+
+def _replaced(whole: Any, keys: list[str], value: Any) -> Any:
+    if not keys:
+        return value
+    whole = copy.copy(whole)
+    whole[keys[0]] = _replaced(whole.get(keys[0]), keys[1:], value)
+    return whole
+
+
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    options = inspect.signature(function).parameters.values()
+    return {
+        option.name: option.default
+        for option in options
+        if option.kind not in (option.VAR_KEYWORD, option.VAR_POSITIONAL)
+    }
+
+
+def _takes_any(function: Callable[..., Any]) -> bool:
+    return any(option.kind == option.VAR_KEYWORD for option in inspect.signature(function).parameters.values())
