@@ -19,7 +19,8 @@ def short(config: Any) -> Any:
     if not isinstance(config, dict):
         return config
     config = {key: short(value) for key, value in config.items()}
-    return {**config, **(config.pop("init_args", None) or {})} if "class_path" in config else config
+    arguments = config.pop("init_args", None) if "class_path" in config else None
+    return config | (arguments or {})
 
 
 def long(config: Any) -> Any:

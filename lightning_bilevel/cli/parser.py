@@ -89,7 +89,7 @@ class BilevelCLI(LightningCLI):
 
     def before_tune(self) -> None:
         trainer = self._note_given_options()
-        trainer.config = yaml.safe_load(self.parser.dump(self.config))[self.subcommand]
+        trainer.config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))[self.subcommand]
         trainer.flat = self._flat
 
     def compare(self, model: BilevelLightningModule, **options: Any) -> None:

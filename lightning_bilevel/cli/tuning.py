@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _OPTIMIZATION = ("optimizer", "lr_scheduler")
 _OF_FIT = ("seed_everything", "trainer", "model", "data", *_OPTIMIZATION)
+_BAD_SPEC = (TypeError, KeyError, ValueError, AttributeError, ImportError)
 _PLACES = ("model.", "", "model.solver.", "model.solver.lower_optimizer.", "model.solver.optimizer.")
 """What may stand before a name of `learn` or `search` in the config."""
 
@@ -38,13 +39,20 @@ def tune_config(config: Config, flat: Collection[str], module: Any, data: Any, o
         module = Configured(LightningModule, config["model"], optimization)
     if "data" in config and any(name.startswith("data.") for name in search):
         data = Configured(LightningDataModule, config["data"], {})
-    sampler = options["sampler"] and instantiate_class((), options["sampler"])
+    sampler = options["sampler"] and _sampler(options["sampler"])
     options = {**options, "search": search, "sampler": sampler, "learn": options["learn"] or ()}
     _write_tuned(tune(module, data, **options), config, flat)
 
 
 def _place(config: Config, name: str) -> Config | None:
     return next((found for start in _PLACES if (found := holder(config, start + name)) is not None), None)
+
+
+def _sampler(spec: Config) -> Any:
+    try:
+        return instantiate_class((), spec)
+    except _BAD_SPEC as error:
+        raise SetupError(f"`sampler` got {quoted(spec)}. {type(error).__name__}: {quoted(str(error), 200)}") from error
 
 
 def _distribution(name: str, given: Any, config: Config) -> Any:
@@ -60,7 +68,7 @@ def _distribution(name: str, given: Any, config: Config) -> Any:
         own = (_place(config, name) or {}).get(name.rpartition(".")[2])
         whole = isinstance(spec["low"], int) and isinstance(spec["high"], int) and not isinstance(own, float)
         return (distributions.IntDistribution if whole else distributions.FloatDistribution)(**spec)
-    except (TypeError, KeyError, ValueError, AttributeError, ImportError) as error:
+    except _BAD_SPEC as error:
         raise SetupError(
             f"`search` got {quoted(given)} for {quoted(name)}. Give it `low` and `high`, with `log` or `step` if you "
             f"like, or a list of `choices`. {type(error).__name__}: {quoted(str(error), 200)}"

@@ -1,6 +1,7 @@
 """An ordinary LightningModule as a bilevel problem."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -127,24 +128,25 @@ class BilevelAdapter(BilevelLightningModule):
             evaluating(self.module, batch_statistics=True),
             torch.set_grad_enabled(undecided or torch.is_grad_enabled()),
         ):
-            logged = {}
+            if undecided:
+                deque(self._with_each_value(partial(self._validate, batch)), maxlen=0)
             with self._holding(self._values()):
-                if callable(self._upper_loss):
-                    self.followed = "`upper_loss`"
-                    return self._upper_loss(self.module, batch)
-                if overrides(self.module, "validation_step") and (undecided or self._name is not None):
-                    logged = run_step(self.module, "validation_step", batch)
+                logged = self._validate(batch) if undecided or self._name is not None else {}
             if undecided:
                 self._decide(logged)
             if self._name is None:
-                return self._training_loss(
-                    batch, [held.to(x) for held, x in zip(self.first_values, self.x, strict=True)]
-                )
+                first = [held.to(x) for held, x in zip(self.first_values, self.x, strict=True)]
+                return self._training_loss(batch, first)
             loss: Tensor = logged[self._name] * (self.sign if self._name == self.monitor else 1)
             return loss
 
+    def _validate(self, batch: Any) -> dict[str, Any]:
+        if callable(self._upper_loss):
+            return {"upper_loss": self._upper_loss(self.module, batch)}
+        return run_step(self.module, "validation_step", batch) if overrides(self.module, "validation_step") else {}
+
     def _decide(self, logged: dict[str, Any]) -> None:
-        self._name = name = self._choose(logged)
+        self._name = name = "upper_loss" if callable(self._upper_loss) else self._choose(logged)
         words = {None: "the loss of `training_step` on the validation data", RETURNED: "what `validation_step` returns"}
         self.followed = words.get(name, f"`{name}`")
         if name is not None:
@@ -160,13 +162,8 @@ class BilevelAdapter(BilevelLightningModule):
                 f"`upper_loss` got {quoted(self._upper_loss)}, but what `validation_step` logs with a gradient is "
                 f"{listing(filter(None, usable))}. Log it without `.item()` or `.detach()`, or pass a function."
             )
-        wanted = [
-            self._upper_loss,
-            self.monitor,
-            "val_loss",
-            *(name for name in usable if "loss" in name.lower()),
-            RETURNED,
-        ]
+        losses = [name for name in usable if "loss" in name.lower()]
+        wanted = [self._upper_loss, self.monitor, "val_loss", *losses, RETURNED]
         return next((name for name in wanted if name in usable), None)
 
     def _training_loss(self, batch: Any, values: list[Tensor]) -> Tensor:
@@ -179,18 +176,22 @@ class BilevelAdapter(BilevelLightningModule):
         return loss
 
     def _check_gradients(self, batch: Any) -> None:
-        """One value at a time, since torch refuses a tensor in some places and drops its gradient in others."""
-        self._training_loss(batch, [])  # An error here has nothing to do with the values.
-        for value, held, x in zip(self.learned, self._values(), self.x, strict=True):
-            try:
-                with value.bound(self.module, held):
-                    loss = self._training_loss(batch, [])
-                found = torch.autograd.grad(loss, x, allow_unused=True)[0] if loss.requires_grad else None
-            except (TypeError, RuntimeError, ValueError) as error:
-                raise no_gradient([value.name], f" ({type(error).__name__}: {str(error)[:200]})") from error
-            if found is None:
+        losses = self._with_each_value(partial(self._training_loss, batch, []))
+        for value, x, loss in zip(self.learned, self.x, losses, strict=True):
+            if not loss.requires_grad or torch.autograd.grad(loss, x, allow_unused=True)[0] is None:
                 raise no_gradient([value.name])
         self._checked = True
+
+    def _with_each_value(self, evaluate: Callable[[], Any]) -> Iterator[Any]:
+        """One as a tensor at a time, to name a value for which torch takes only a number."""
+        evaluate()  # An error here has nothing to do with the values.
+        for value, held in zip(self.learned, self._values(), strict=True):
+            try:
+                with value.bound(self.module, held):
+                    result = evaluate()
+            except (TypeError, RuntimeError, ValueError) as error:
+                raise no_gradient([value.name], f" ({type(error).__name__}: {str(error)[:200]})") from error
+            yield result
 
     def _values(self) -> list[Tensor]:
         return [value.from_x(x) for value, x in zip(self.learned, self.x, strict=True)]

@@ -143,23 +143,18 @@ def _contents(module: nn.Module) -> dict[str, Any]:
 
 
 def _same_shape(first: Any, second: Any) -> bool:
-    tensors = isinstance(first, Tensor) and isinstance(second, Tensor)
-    return tensors and (
-        is_lazy(first) == is_lazy(second) if is_lazy(first) or is_lazy(second) else first.shape == second.shape
-    )
+    if not (isinstance(first, Tensor) and isinstance(second, Tensor) and is_lazy(first) == is_lazy(second)):
+        return False
+    return is_lazy(first) or first.shape == second.shape
 
 
 def _own(argument: Any) -> Any:
     """A constructor may change a network or a dict that it is given."""
     if isinstance(argument, nn.Module):
         return copy_module(argument)
-    return (
-        argument.detach().clone()
-        if isinstance(argument, Tensor)
-        else copy.copy(argument)
-        if isinstance(argument, dict)
-        else argument
-    )
+    if isinstance(argument, Tensor):
+        return argument.detach().clone()
+    return copy.copy(argument) if isinstance(argument, dict) else argument
 
 
 def _replaced(whole: Any, keys: list[str], value: Any) -> Any:

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
@@ -112,6 +112,8 @@ class Fingerprint:
             return [getattr(thing, name, None) for name in ("fget", "func", "__func__")]
         if isinstance(thing, DataLoader):  # It may hold its workers.
             return [type(thing), {name: item for name, item in vars(thing).items() if name != "_iterator"}]
+        if isinstance(thing, LightningModule | LightningDataModule):
+            _ = thing.hparams  # Lightning adds an attribute at the first look.
         try:
             reduced = thing.__reduce_ex__(4)
         except Exception:

@@ -111,7 +111,7 @@ class Loaders:
 
     def _raw(self, level: Level) -> Iterator[Any]:
         source: Iterable[Any] = self._loader(level)
-        if source is self.validation:
+        if level == "upper" and self.validation is not None:
             return iter(source)
         if isinstance(source, PairedLoader):
             return source.one_pass(level)

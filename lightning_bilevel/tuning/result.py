@@ -89,7 +89,7 @@ class Tuning:
         lines = [_table(self.trainings, self.best, name), self.reason]
         lines += [f"Training {n} raised {_one_line(t.error)}" for n, t in enumerate(self.trainings, 1) if t.error][:3]
         if self.followed and self.followed != f"`{self.monitor}`":
-            lines.append(f"The hypergradients followed {self.followed}. `upper_loss` names another.")
+            lines.append(f"The hypergradients followed {self.followed}. To choose another loss, pass `upper_loss`.")
         if best.held_back_loss is not None and self.best:
             lines.append(
                 "So large an x flatters the upper loss. On the samples that were held back from it, the loss went "

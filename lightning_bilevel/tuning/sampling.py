@@ -92,8 +92,9 @@ class Proposer:
                         return values
                 self._tell(study, math.inf)
             spare = optuna.create_study(sampler=optuna.samplers.RandomSampler(len(history)))
-            drawn = (dict(spare.ask(self.space).params) for _ in range(_TRIES[1]))
-            return next((params for params in drawn if params not in used), None)
+            drawn = (spare.ask(self.space).params for _ in range(_TRIES[1]))
+            unused: dict[str, Any] | None = next((params for params in drawn if params not in used), None)
+            return unused
 
     def replay(self, history: History, used: Callable[[int], Sequence[dict[str, Any]]]) -> bool:
         """Bring the user's sampler to where it stood after these trainings, if it proposes them all again."""

@@ -102,8 +102,10 @@ class Steering:
         return any(torch.allclose(x, tried, rtol=1e-6, atol=0) for tried, _ in self.tried)
 
     def _has_stalled(self) -> bool:
-        small = SMALL * self.scale
-        return self.gain < small or (len(self.tried) > 2 and self._least(2) - self._least() < small)
+        """Whether little is to be expected, or the last two trainings neither gained nor clearly lost."""
+        small, earlier = SMALL * self.scale, self._least(leaving_out=2)
+        flat = all(earlier - small < loss < earlier + _CLEAR * self.scale for _, loss in self.tried[-2:])
+        return self.gain < small or flat
 
     def _probe(self, search: Search) -> Tensor | None:
         """A step of all entries past every training so far: towards a stronger x first, and then a weaker one."""

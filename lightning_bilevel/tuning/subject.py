@@ -102,6 +102,8 @@ class Subject:
             module = self.untrained() if self.is_bilevel else copy_module(self.start)
         if values := self._values("optimizer", setting):
             module.solver = _with_optimizer(module.solver, values)
+            if isinstance(module.hparams.get("solver"), dict):  # As the command line records it.
+                module.hparams["solver"] = storage.describe(module.solver)
         if self.learned and setting.x is not None:
             adapter = self.problem(module)
             Block(adapter.upper_parameters(), setting.x.dtype).write(setting.x.to(module.device))
@@ -112,7 +114,11 @@ class Subject:
         return module
 
     def untrained(self) -> Any:
-        return untrained_copy(self.start) if self.is_bilevel else self.start
+        if not self.is_bilevel:
+            return self.start
+        twin = untrained_copy(self.start)
+        twin.solver = self.start.solver
+        return twin
 
     def outline(self, searched: dict[str, Any], sampler: Any) -> Outline:
         calls = {
@@ -188,13 +194,9 @@ class Subject:
             return Recipe.of_function(self.data_function)
         recipe = Recipe.of_instance(self.data) if isinstance(self.data, LightningDataModule) else None
         if recipe is None or recipe.missing:
-            why = (
-                "`data` is no DataModule"
-                if recipe is None
-                else f"the DataModule does not keep {listing(recipe.missing)}"
-            )
+            why = f"it does not keep {listing(recipe.missing)}" if recipe else "it is no DataModule"
             raise SetupError(
-                f"`search` names an argument of the data, but {why}. Pass one that calls "
+                f"`search` names an argument of `data`, but {why}. Pass a DataModule that calls "
                 "`self.save_hyperparameters()`, or a function that builds the data."
             )
         return recipe
@@ -202,18 +204,12 @@ class Subject:
     def _place(self, name: str) -> None:
         """Find what takes a name of `search`, and the user's own value for it."""
         on_data, key = name.startswith(_DATA), name.removeprefix(_DATA)
-        recipe = (
-            self._data_recipe()
-            if on_data
-            else self._builder
-            if isinstance(self._builder, Recipe)
-            else Recipe.of_instance(self.start)
-        )
+        if on_data:
+            recipe = self._data_recipe()
+        else:
+            recipe = self._builder if isinstance(self._builder, Recipe) else Recipe.of_instance(self.start)
         arguments = _optimizer_arguments(self.start.solver)[1] if self.is_bilevel and not on_data else {}
-        keys = [
-            key for prefix in _OPTIMIZER if name.startswith(prefix) and (key := name.removeprefix(prefix)) in arguments
-        ]
-        key = name.removeprefix(_DATA)
+        keys = [bare for prefix in _OPTIMIZER if (bare := name.removeprefix(prefix)) in arguments]
         if recipe.takes(key):
             self._targets[name] = ("data" if on_data else "module", key)
             if not on_data and self._builder is None:
@@ -223,13 +219,11 @@ class Subject:
         elif keys:
             self._targets[name], found = ("optimizer", keys[0]), [arguments[keys[0]]]
         else:
-            known = [_DATA * on_data + known for known in recipe.names()] + [
-                f"lower_optimizer.{key}" for key in arguments
-            ]
-            hint = " To search a learning rate, give the solver a `lower_optimizer`." * (
-                self.is_bilevel and not arguments
-            )
-            hint = hint or f" Those of the DataModule begin with `{_DATA}`." * (not on_data)
+            known = [_DATA * on_data + known for known in recipe.names()]
+            known += [f"lower_optimizer.{key}" for key in arguments]
+            hint = "" if on_data else f" Those of the DataModule begin with `{_DATA}`."
+            if self.is_bilevel and not (arguments or on_data):
+                hint += " To search a learning rate, give the solver a `lower_optimizer`."
             raise SetupError(
                 f"`search` names {quoted(name)}, but the arguments to choose from are {listing(known)}.{hint}"
             )
@@ -269,9 +263,6 @@ def _with_optimizer(solver: Solver[Any], values: dict[str, Any]) -> Solver[Any]:
     twin, slot = copy.copy(solver), _optimizer_slot(solver)
     kind, arguments = _optimizer_arguments(solver)
     build = getattr(solver, slot)
-    setattr(
-        twin,
-        slot,
-        partial(build, **values) if isinstance(build, partial | type) else partial(kind, **arguments | values),
-    )
+    takes_them = isinstance(getattr(build, "func", build), type)
+    setattr(twin, slot, partial(build, **values) if takes_them else partial(kind, **arguments | values))
     return twin

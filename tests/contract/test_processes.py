@@ -85,10 +85,17 @@ def test_two_processes_tune_as_one_does_and_write_one_folder(results):
     assert len(list(results.glob("tuning/version_0/events.*"))) == 1
 
 
+def test_two_processes_search_and_learn_an_ordinary_module_s_values_together(results):
+    common, rare = agreed(results, "searched")["values"]["class_weights"]
+    assert rare > 2 * common
+
+
 @pytest.mark.slow
 def test_spawned_processes_tune_as_one_does(tmp_path):
     found = torch.load(launch(tmp_path, "tune_spawned") / "parent.pt")
     torch.testing.assert_close(found, outcome(tuned(8)), rtol=0, atol=1e-5)
+    common, rare = torch.load(tmp_path / "searched.pt")["values"]["class_weights"]
+    assert rare > 2 * common
 
 
 def test_the_ranks_fail_together(results):

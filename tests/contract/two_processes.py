@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning_bilevel import BilevelError, FewShotLearner, SineProblem, tune
 from tests.derivatives.test_bounds import Watched
 from tests.labels.test_reweighting import linear, noisy_blobs
+from tests.ordinary_support import RATES, Classifier, Skewed, brief_tune
 from tests.problems.test_few_shot import episodes, network, trainer
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, regression_data
 
@@ -48,6 +49,14 @@ def tuned(batch_size, trainings=3, **options):
     return tune(module, data, max_steps=STEPS, trainings=trainings, accelerator="cpu", **options)
 
 
+def searched(**options):
+    torch.manual_seed(0)
+    found = brief_tune(
+        Classifier(), Skewed(32), learn=["class_weights"], search=RATES, default_root_dir="search", **options
+    )
+    return {**outcome(found), "state": dict(found.module.named_parameters()), "values": found.values}
+
+
 def few_shot(batch_size, **options):
     learner = FewShotLearner(network(outputs=3), hypergradient="implicit", inner_steps=2, adapted_layers=["2"])
     trainer(STEPS, precision="64-true", **options).fit(learner, episodes(batch_size))
@@ -61,6 +70,7 @@ def outcome(found):
 def main(strategy):
     if strategy == "tune_spawned":
         torch.save(outcome(tuned(4, strategy="ddp_spawn", devices=2)), "parent.pt")
+        torch.save(searched(strategy="ddp_spawn", devices=2), "searched.pt")
         return
     if strategy == "ddp_spawn":
         module = Regression().double()
@@ -86,6 +96,7 @@ def main(strategy):
     torch.save(cleaning.accuracies, f"accuracies-{cleaning.global_rank}.pt")
     found = tuned(4, strategy="ddp", devices=2)
     torch.save(outcome(found), f"tuned-{os.environ.get('LOCAL_RANK', '0')}.pt")
+    torch.save(searched(strategy="ddp", devices=2), f"searched-{os.environ.get('LOCAL_RANK', '0')}.pt")
     for how in ("nan", "raise"):
         try:
             run(how, FailsOnOneRank(how), 30, regression_data(4), strategy="ddp")

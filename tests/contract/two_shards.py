@@ -69,7 +69,7 @@ def evaluated(batch_size, rows, **options):
     found = certify(
         module, *([[part[rows] for part in samples(*s).tensors]] for s in ((24, 0), (40, 1))), max_iterations=5
     )
-    tuning = {"max_steps": STEPS, "accelerator": "cpu", "logger": False}
+    tuning = {"max_steps": STEPS, "accelerator": "cpu", "logger": False, "resume": True}
     tune(Sharded(), data, trainings=1, **tuning, **sharding() if options else {})
     tuned = tune(Sharded(), data, trainings=2, **tuning, **sharding() if options else {})
     return {

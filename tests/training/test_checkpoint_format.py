@@ -15,8 +15,10 @@ import torch
 from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, BoxProblem, SetupError, SineProblem, compare
 from lightning_bilevel.comparison import RunRecord
 from lightning_bilevel.solvers.storage import dump_state
+from lightning_bilevel.tuning.folder import Folder
+from lightning_bilevel.tuning.progress import Progress
 from tests.support import SOLVERS, Regression, Trace, Weighted, fit, flat, labelled, regression_data
-from tests.tuning_support import Ridge, losses, quiet_tune, ridge_data
+from tests.tuning_support import VALIDATION, Ridge, quiet_tune, ridge_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using", "ignore:The loaded checkpoint was produced")
 
@@ -48,20 +50,22 @@ def comparison(folder):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_a_tuning_goes_on(version, messages):
-    shutil.copytree(FIXTURES / f"format-{version}" / "tuning", "tuning")
-    continued = quiet_tune(Ridge(), ridge_data(), trainings=3)
-    assert "after training 2" in messages.getvalue()
-    assert losses(continued)[2] < min(losses(continued)[:2])
+def test_what_a_tuning_s_folder_holds_stays_readable(version):
+    folder = Folder(str(FIXTURES / f"format-{version}" / "tuning" / "version_0"))
+    state, kept = folder.load("state.pt"), Ridge.load_from_checkpoint(f"{folder.path}/best.ckpt")
+    assert kept.upper_loss(VALIDATION).item() == pytest.approx(state["trainings"][state["best"]]["upper_loss"])
+    if version == 3:
+        assert Progress.from_state_dict(folder.path, folder.state(), {}).steering.next_x > kept.x
 
 
 def contents(folder):
     return {path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
-def test_another_tuning_leaves_the_folder_of_format_2_alone():
+def test_a_folder_of_format_2_cannot_be_known_to_be_the_same_job_and_is_left_alone(messages):
     shutil.copytree(FIXTURES / "format-2" / "tuning", "tuning")
-    quiet_tune(Ridge(0.5), ridge_data(), trainings=2)
+    quiet_tune(Ridge(), ridge_data(), trainings=3)
+    assert "is not continued: it has no record of its job" in messages.getvalue()
     assert contents("tuning/version_0") == contents(FIXTURES / "format-2" / "tuning")
 
 

@@ -17,6 +17,7 @@ from benchmarks.solvers.hard import CASES
 from benchmarks.solvers.ridge import RidgeProblem
 from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, DivergenceError, LearnedWeightDecay, SetupError, refit
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
+from lightning_bilevel.tuning.subject import Objective, Setting, Subject
 from lightning_bilevel.tuning.trainings import Trainings
 from tests.labels.test_reweighting import linear, noisy_blobs
 from tests.support import Weighted, labelled, share_right
@@ -190,7 +191,9 @@ def test_the_figures_at_the_lower_solution_are_the_closed_form_s(data, micro_bat
         evaluator = TrialEvaluator(visit.trainer, visit.module, visit.loaders)
         return evaluator.upper_losses()[0], evaluator.hypergradient().item()
 
-    _, (loss, slope) = Trainings(module, LOADERS[data](), 200, {"accelerator": "cpu"}).rehearse(None, measure)
+    subject = Subject(module, LOADERS[data](), None, (), None, Objective(None, "min", None))
+    fits = Trainings(subject, {"accelerator": "cpu", "max_steps": 200})
+    _, (loss, slope) = fits.rehearse(Setting(None, {}), measure)
     x = torch.tensor(math.log(0.1), dtype=torch.float64, requires_grad=True)
     assert loss == pytest.approx(exact_loss(x.exp()).item(), rel=1e-6)
     assert slope == pytest.approx(torch.autograd.grad(exact_loss(x.exp()), x)[0].item(), rel=0.05)
@@ -214,7 +217,7 @@ def test_the_module_is_left_alone_and_the_result_is_its_own_refit():
 @pytest.mark.parametrize(
     ("module", "options", "message"),
     [
-        (Ridge, {}, "`module` got <class"),
+        (nn.Linear(1, 1), {}, "`module` got Linear"),
         (Ridge(), {"max_steps": 0}, "`max_steps` got 0"),
         (Ridge(), {"trainings": 2.5}, "`trainings` got 2.5"),
         (Ridge(), {"gradient_clip_val": 1.0}, "Pass `gradient_clip_val` to the module"),

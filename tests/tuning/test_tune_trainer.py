@@ -6,8 +6,8 @@ import weakref
 from functools import partial
 from pathlib import Path
 
-import fsspec
 import lightning as L
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
@@ -15,10 +15,11 @@ from lightning.pytorch.loggers import CSVLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, LowerOnly, SineProblem, tune
+from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, SineProblem, tune
 from lightning_bilevel.cli import main
+from tests.ordinary.test_adapter import Whole
 from tests.support import Regression, regression_data, samples
-from tests.tuning_support import TRAIN, VALIDATION, Ridge, losses, quiet_tune, ridge_data
+from tests.tuning_support import LEAST, TRAIN, VALIDATION, Ridge, exact_loss, losses, quiet_tune, ridge_data
 
 short_tune = partial(quiet_tune, max_steps=10, trainings=4)
 
@@ -27,115 +28,6 @@ short_tune = partial(quiet_tune, max_steps=10, trainings=4)
 def no_plot(request, monkeypatch):
     if "plot" not in request.node.name:
         monkeypatch.setattr("lightning_bilevel.tuning.publishing._plot", lambda *_: b"")
-
-
-class Count(L.Callback):
-    """Counts the trainings, and pulls the plug in one of them."""
-
-    def __init__(self, fail_in=None):
-        self.fail_in, self.trainings = fail_in, 0
-
-    def on_train_batch_end(self, trainer, *_):
-        self.trainings += trainer.global_step == 5
-        if self.trainings == self.fail_in:
-            raise InterruptedError
-
-
-def interrupt(module, data, training, **options):
-    with pytest.raises(InterruptedError):
-        short_tune(module, data, callbacks=Count(training), **options)
-
-
-def own_generators():
-    return {
-        level: DataLoader(samples(24, seed), 8, shuffle=True, generator=torch.Generator().manual_seed(seed))
-        for seed, level in enumerate(("upper", "lower"))
-    }
-
-
-def shuffled():
-    return DataLoader(samples(24, 0), 8, shuffle=True)
-
-
-@pytest.mark.parametrize(
-    ("data", "training", "root"),
-    [(regression_data, 1, "a"), (regression_data, 3, "memory://a[1]"), (own_generators, 2, "a[1]"), (shuffled, 4, "a")],
-)
-def test_an_interrupted_tuning_goes_on_and_ends_the_same(data, training, root, messages):
-    build = partial(Regression, dropout=0.2, batch_norm=True)
-    unbroken = short_tune(build(), data(), default_root_dir="unbroken")
-    interrupt(build(), data(), training, default_root_dir=root)
-    torch.manual_seed(5)
-    resumed = short_tune(build(), data(), default_root_dir=root, callbacks=[count := Count()])
-    assert count.trainings == len(unbroken.trainings) - training + 1
-    assert resumed.trainings == unbroken.trainings
-    torch.testing.assert_close(resumed.module.state_dict(), unbroken.module.state_dict(), rtol=0, atol=0)
-    assert ("Continuing the tuning" in messages.getvalue()) == (training > 1)
-    system, path = fsspec.core.url_to_fs(resumed.checkpoint)
-    assert system.isfile(path)
-    assert not Path("memory:").exists()
-
-
-def test_an_interruption_between_the_checkpoint_and_the_state_loses_no_earlier_training(monkeypatch):
-    unbroken = short_tune(Ridge(), ridge_data(), default_root_dir="unbroken", callbacks=[Count()])
-    with monkeypatch.context() as patch:
-        folder = "lightning_bilevel.tuning.folder.Folder"
-        patch.setattr(f"{folder}.promote", lambda self, index: index / (1 - index))
-        with pytest.raises(ZeroDivisionError):
-            short_tune(Ridge(), ridge_data(), callbacks=[Count()])
-    assert short_tune(Ridge(), ridge_data(), callbacks=[count := Count()]).trainings == unbroken.trainings
-    assert count.trainings == 2
-
-
-class Changeable(Ridge):
-    extra = 0.0
-
-    def lower_loss(self, batch):  # The term is zero at y's start.
-        return super().lower_loss(batch) + self.extra * (self.y - 0.1).square().sum()
-
-
-def test_another_job_is_never_taken_for_the_interrupted_one():
-    def solver(rate):
-        return LowerOnly(lambda parameters: torch.optim.SGD(parameters, rate))
-
-    def build(rate=0.1, **attributes):
-        module = Changeable(solver=solver(rate))
-        vars(module).update(attributes)
-        return module
-
-    other_start = build()
-    other_start.y.data[0] = 0.2
-    other_data = BilevelDataModule(
-        TensorDataset(*VALIDATION), TensorDataset(TRAIN[0], TRAIN[1].flip(0)), steps_per_epoch=20
-    )
-    interrupt(build(), ridge_data(), 2)
-    for module, data, options, trainings in [
-        (build(extra=0.1), ridge_data(), {}, 2),
-        (build(rate=0.05), ridge_data(), {}, 2),
-        (other_start, ridge_data(), {}, 2),
-        (build(), other_data, {}, 2),
-        (build(), ridge_data(), {"max_steps": 11}, 2),
-        (build(), ridge_data(), {}, 1),
-    ]:
-        short_tune(module, data, trainings=2, callbacks=[count := Count()], **options)
-        assert count.trainings == trainings
-
-
-def test_a_finished_tuning_is_run_again_unless_it_gets_more_trainings():
-    counts = [Count() for _ in range(3)]
-    first, again, longer = (
-        short_tune(Ridge(), ridge_data(), trainings=n, callbacks=[count])
-        for n, count in zip((2, 2, 3), counts, strict=True)
-    )
-    assert [count.trainings for count in counts] == [2, 2, 1]
-    assert first.folder != again.folder == longer.folder
-    assert longer.trainings[:2] == first.trainings
-
-
-def test_a_damaged_state_means_a_new_start():
-    interrupt(Ridge(), ridge_data(), 3)
-    Path("tuning/version_0/state.pt").write_bytes(b"PK")
-    assert short_tune(Ridge(), ridge_data(), callbacks=[Count()]).folder.endswith("version_1")
 
 
 def test_each_training_is_an_ordinary_fit_with_the_user_s_settings():
@@ -211,7 +103,7 @@ def test_the_table_the_plot_and_tensorboard_keep_a_name_as_text(capsys, messages
         def upper_values(self):
             return {name: self.decay().detach()}
 
-    found = tune(Named(), ridge_data(), max_steps=10, trainings=3, accelerator="cpu")
+    found = tune(Named(), ridge_data(), max_steps=10, trainings=3, accelerator="cpu", enable_progress_bar=True)
     assert capsys.readouterr().err.count("\n") == 1  # One bar.
     assert str(found) in messages.getvalue()
     assert f"{name}: {found.module.decay():.4g}" in str(found)
@@ -238,3 +130,38 @@ def test_the_command_line_with_its_plot(monkeypatch, messages):
     found = quiet_tune(SineProblem(seed=0), max_steps=20, trainings=3)
     assert found.summary() in messages.getvalue().partition("out/tuning/version_0")[0]
     assert torch.equal(SineProblem.load_from_checkpoint("out/tuning/version_0/best.ckpt").x, found.module.x)
+
+
+@pytest.mark.parametrize("with_validation", [True, False])
+def test_a_bilevel_module_is_judged_on_a_datamodule_s_validation_data_or_there_is_a_warning(with_validation):
+    if with_validation:
+        assert exact_loss(quiet_tune(Ridge(), Whole()).values["decay"]) < 1.005 * LEAST
+    else:
+        with pytest.warns(UserWarning, match="judges x on the training data"):
+            short_tune(Ridge(), Whole().train_dataloader(), trainings=1)
+
+
+def test_a_validation_step_that_cannot_run_is_named():
+    class Validating(Ridge):
+        def validation_step(self, batch):
+            raise AssertionError
+
+    with pytest.warns(UserWarning, match="`validation_step` will not run"):
+        short_tune(Validating(), ridge_data(), trainings=1, callbacks=L.Callback())
+
+
+def test_a_training_reads_no_upper_batches():
+    class Counted(TensorDataset):
+        def __getitem__(self, index):
+            reads.append(index)
+            return super().__getitem__(index)
+
+    reads = []
+    data = {"upper": DataLoader(Counted(*VALIDATION), 110), "lower": DataLoader(TensorDataset(*TRAIN), 1)}
+    short_tune(Ridge(), data, max_steps=90, trainings=1)
+    assert len(reads) < 15 * 110
+
+
+def test_a_setting_from_numpy_gives_a_checkpoint_that_loads():
+    found = short_tune(Ridge(np.float64(0.1)), ridge_data(), trainings=1)
+    assert Ridge.load_from_checkpoint(found.checkpoint, weights_only=True).hparams.decay == 0.1
