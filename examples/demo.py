@@ -1,4 +1,4 @@
-"""Solves the sine problem from a YAML file, then finds wrong labels and tunes a weight decay on digits."""
+"""Solves the sine problem from a YAML file, then finds wrong labels and tunes a classifier on digits."""
 
 import argparse
 import logging
@@ -9,13 +9,13 @@ from pathlib import Path
 
 import lightning as L
 import torch
+from optuna.distributions import FloatDistribution
 from sklearn.datasets import load_digits
-from torch import nn
-from torch.utils.data import TensorDataset
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_bilevel import (
-    BilevelDataModule,
-    LearnedWeightDecay,
     NoisyLabelDataModule,
     ReportCallback,
     SampleReweighting,
@@ -30,12 +30,15 @@ def solve_sine(folder: Path) -> None:
     cli.main(["fit", f"--config={config}", f"--trainer.default_root_dir={folder}", *options])
 
 
-def noisy_digits() -> tuple[TensorDataset, TensorDataset, torch.Tensor]:
-    """Training digits, trusted ones, and which training labels are wrong."""
+def digits() -> tuple[Tensor, Tensor]:
     L.seed_everything(0, verbose=False)
-    digits, order = load_digits(), torch.randperm(1797)
-    images = torch.tensor(digits.images, dtype=torch.float32)[order, None] / 8 - 1
-    labels = torch.tensor(digits.target)[order]
+    found, order = load_digits(), torch.randperm(1797)
+    return torch.tensor(found.images, dtype=torch.float32)[order, None] / 8 - 1, torch.tensor(found.target)[order]
+
+
+def noisy_digits() -> tuple[TensorDataset, TensorDataset, Tensor]:
+    """Training digits, trusted ones, and which training labels are wrong."""
+    images, labels = digits()
     wrong = torch.rand(1400) < 0.4
     noisy = (labels[:1400] + wrong * torch.randint(1, 10, (1400,))) % 10
     return TensorDataset(images[:1400], noisy), TensorDataset(images[1400:], labels[1400:]), wrong
@@ -54,6 +57,7 @@ def clean_digits(folder: Path) -> str:
         default_root_dir=folder,
         accelerator="cpu",
         enable_model_summary=False,
+        enable_progress_bar=False,
         callbacks=[ReportCallback(enabled=False)],
     ).fit(module, data)
 
@@ -66,10 +70,39 @@ def clean_digits(folder: Path) -> str:
     )
 
 
-def tune_decay(folder: Path) -> None:
-    train, validation, _ = noisy_digits()
-    module = LearnedWeightDecay(network(), initial_decay=1e-5)
-    tune(module, BilevelDataModule(validation, train), max_steps=300, default_root_dir=folder, accelerator="cpu")
+class Classifier(L.LightningModule):
+    """An ordinary module, which knows nothing of this library."""
+
+    def __init__(self, lr: float = 1e-3, class_weights: tuple[float, ...] = (1.0,) * 10) -> None:
+        super().__init__()
+        self.save_hyperparameters()
+        self.network = network()
+        self.register_buffer("class_weights", torch.tensor(class_weights))
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        return (self.class_weights[batch[1]] * cross_entropy(self.network(batch[0]), batch[1], reduction="none")).mean()
+
+    def validation_step(self, batch: list[Tensor]) -> None:
+        self.log("val_loss", cross_entropy(self.network(batch[0]), batch[1]))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.parameters(), self.hparams.lr)
+
+
+def tune_classifier(folder: Path) -> None:
+    images, labels = digits()
+    rows = torch.arange(1400)
+    rows = rows[(labels[rows] < 7) | (rows % 10 == 0)]
+    tune(
+        Classifier(),
+        DataLoader(TensorDataset(images[rows], labels[rows]), 64, shuffle=True),
+        val_dataloaders=DataLoader(TensorDataset(images[1400:], labels[1400:]), 400),
+        max_steps=200,
+        learn=["class_weights"],
+        search={"lr": FloatDistribution(1e-5, 0.3, log=True)},
+        default_root_dir=folder,
+        accelerator="cpu",
+    )
 
 
 if __name__ == "__main__":
@@ -85,7 +118,10 @@ if __name__ == "__main__":
     solve_sine(output / "sine")
     print("\n2. Handwritten digits with 40% of the labels corrupted, under the default solver.", flush=True)
     print(f"\n{clean_digits(output / 'digits')}")
-    print("\n3. A weight decay for the same noisy digits, tuned from a start that is far too weak.", flush=True)
-    tune_decay(output / "decay")
+    print(
+        "\n3. An ordinary classifier with three rare digits: its learning rate and ten class weights, tuned.",
+        flush=True,
+    )
+    tune_classifier(output / "classifier")
     command = [str(Path(sys.executable).with_name("tensorboard")), "--logdir", str(output)]
     print(f"\nFor the charts and the most suspect digits, run:\n  {shlex.join(command)}")

@@ -48,6 +48,7 @@ def run_command(line):
 )
 def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
     monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
+    monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
     Path("configs").symlink_to(REPOSITORY / "configs")
     write_cifar_like(tmp_path / "data")

@@ -44,8 +44,10 @@ def test_demo():
         float, re.findall(r"([\d.]+)% (?:with|after)", finished.stdout.rpartition("Accuracy:")[2])
     )
     assert reweighted > none + 5
-    before, after = map(float, re.search(r"went from ([\d.]+) to ([\d.]+)\. Keep", finished.stderr).groups())
-    assert after < 0.97 * before
+    before, after = map(float, re.search(r"went from ([\d.]+) to ([\d.]+) in the", finished.stderr).groups())
+    assert after < 0.7 * before
+    assert "beat the starting ones" in finished.stderr
+    assert "\r" not in finished.stdout + finished.stderr and "it/s" not in finished.stdout + finished.stderr
     assert finished.stdout.rstrip().endswith("tensorboard --logdir runs/demo")
 
 

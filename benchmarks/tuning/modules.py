@@ -26,9 +26,18 @@ class _Rows(nn.Module):
         return self.head(self.layer(self.embedding(images.view(-1, 7, 28)) + self.positions).mean(1))
 
 
+class _Recurrent(nn.Module):
+    def __init__(self, dropout: float) -> None:
+        super().__init__()
+        self.layer, self.head = nn.GRU(49, 32, batch_first=True), nn.Sequential(nn.Dropout(dropout), nn.Linear(32, 10))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.head(self.layer(images.view(-1, 4, 49))[1][0])
+
+
 def _network(kind: str, dropout: float) -> nn.Module:
-    if kind == "transformer":
-        return _Rows(dropout)
+    if kind in ("transformer", "recurrent"):
+        return _Rows(dropout) if kind == "transformer" else _Recurrent(dropout)
     body: list[nn.Module] = [nn.Flatten(), nn.Linear(196, 128), nn.BatchNorm1d(128)]
     if kind == "convolutions":
         body = [nn.Conv2d(1, 8, 3, 2, 1), nn.ReLU(), nn.Conv2d(8, 8, 3, 2, 1), nn.Flatten()]

@@ -53,6 +53,7 @@ JOBS = {
     "perceptron": Job("sources", {}),
     "convolutions": Job("sources", {"kind": "convolutions"}),
     "transformer": Job("sources", {"kind": "transformer"}),
+    "recurrent": Job("sources", {"kind": "recurrent"}),
     "rare_classes": Job("rare", {"weights": (1.0,) * 10}, ("weights",)),
     "low_rate": Job("sources", {"lr": 6e-5}, peer="perceptron"),
     "high_rate": Job("sources", {"lr": 0.15}, peer="perceptron"),
@@ -62,7 +63,6 @@ JOBS = {
 
 
 def trained(values: dict[str, Any], data: Fashion, seed: int, validate: bool = False) -> Weighted:
-
     torch.manual_seed(seed)
     options = {} if validate else {"limit_val_batches": 0}
     L.Trainer(max_steps=STEPS, accelerator="cpu", **SILENT, **options).fit(module := Weighted(**values), data)

@@ -61,13 +61,13 @@ class Recipe:
             value = value.get(key, UNKNOWN) if isinstance(value, Mapping) else UNKNOWN
         return value
 
-    def build(self, values: Mapping[str, Any]) -> Any:
+    def build(self, values: Mapping[str, Any], seed: int = 0) -> Any:
         """On the same random numbers each time. A module shares no weights with another."""
         arguments = dict(self.arguments)
         for name, value in values.items():
             head, *inner = name.split(".")
             arguments[head] = _replaced(arguments.get(head, self.value(head)), inner, value)
-        with randomness.seeded(0):
+        with randomness.seeded(seed):
             built = uncompiled(self.function(**{name: _own(value) for name, value in arguments.items()}))
         return copy_module(built) if isinstance(built, nn.Module) and not isinstance(self.function, type) else built
 
@@ -119,7 +119,7 @@ class Rebuilder:
         kind = type(self.module).__name__
         return SetupError(
             f"{kind} cannot be built again from its `hparams`: {why}. Call `self.save_hyperparameters()` in its "
-            f"constructor, or pass a function that builds it, such as `lambda lr=0.001: {kind}(..., lr=lr)`."
+            f"constructor, or pass a function that builds it: its class, or the like of `lambda lr=0.001: {kind}(..., lr=lr)`."
         )
 
 

@@ -52,7 +52,7 @@ class Identity:
         except (ValueError, KeyError, TypeError):
             return "it has no record of its job"
         if changed := [name for name, digest in self._parts.items() if not digest or parts.get(name) != digest]:
-            return f"it differs in {' and in '.join(changed)}"
+            return f"it differs in {changed[0]}"
         if changed := [name for name, digest in variables.items() if self._variables.get(name) != digest]:
             return f"it differs in {listing(changed, 3)}"
         if not all(math.isclose(a, b, rel_tol=_SAME) for a, b in zip(figures, self._figures, strict=True)):

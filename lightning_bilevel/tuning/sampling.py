@@ -116,12 +116,22 @@ class Proposer:
         import optuna
 
         study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=len(history), n_startup_trials=_STARTUP))
+        if len(history) < _STARTUP:
+            study.enqueue_trial(self._sobol_point(len(history) + 1))
         finite = np.array([score for _, score in history if score < math.inf] or [0.0])
         spread = np.median(finite) - finite.min() or math.inf
         worst = min(finite.max(), np.median(finite) + _OUTLIER * spread)
         for values, score in history:
             self._add(study, values, float(min(score, worst)))
         return study
+
+    def _sobol_point(self, index: int) -> dict[str, Any]:
+        """Points 2 and 3 lie at opposite quartiles of every range. Two random ones may lie side by side."""
+        import optuna
+
+        spare = optuna.create_study(sampler=optuna.samplers.QMCSampler(seed=index, warn_independent_sampling=False))
+        self._add(spare, {name: middle(one) for name, one in self.space.items()}, 0.0)
+        return dict([spare.ask(self.space) for _ in range(index + 1)][-1].params)
 
     def _their_study(self, history: History) -> "Study":
         import optuna

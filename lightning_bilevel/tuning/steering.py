@@ -67,9 +67,10 @@ class Steering:
         if self.joint:
             if trial is not search.centre and (usable or search.centre.dead):
                 search.follow(trial)
-            elif trial is not search.centre:  # The searched values are the likelier cause, so x backs off slowly.
-                search.misses += 1
-            self.next_x = after(search.propose().step / 2 ** (search.misses // 2))
+            best = min(range(len(self.tried)), key=lambda index: self.tried[index][1])
+            back = search.scales.between(search.centre.x, self.tried[best][0])
+            trust = 0.5 ** ((len(self.tried) - 1 - best) // 2)  # With each two misses, x stays nearer to the best.
+            self.next_x = after(trust * search.propose().step + (1 - trust) * back)
             return
         if trial is not search.centre:
             search.observe(trial, overfits)

@@ -94,9 +94,12 @@ class Subject:
 
     def module(self, setting: Setting) -> Any:
         """A new, untrained one. A bilevel module gets its x only in the fit, when it surely has its parameters."""
-        if (values := self._values("module", setting)) and self._builder is not None:
-            module = self._builder.build(self._required | values)
-            if self.is_bilevel and isinstance(self._builder, Rebuilder) and _same_solver(module, self._builder.plain):
+        values = self._values("module", setting)
+        if isinstance(self._builder, Recipe):
+            module = self._builder.build(self._required | values, setting.seed)
+        elif values and self._builder is not None:
+            module = self._builder.build(values)
+            if self.is_bilevel and _same_solver(module, self._builder.plain):
                 module.solver = self.start.solver
         else:
             module = self.untrained() if self.is_bilevel else copy_module(self.start)
