@@ -31,5 +31,5 @@ $(BIN)/python:
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --constraint tests/oldest.txt --editable ".[test]"
-	$(subst $(BIN),.venv-oldest/bin,$(PYTEST))
+	.venv-oldest/bin/python -m pip install --quiet --constraint tests/oldest.txt --editable ".[test,models]"
+	$(subst $(BIN),.venv-oldest/bin,$(PYTEST)) -m ""

@@ -46,7 +46,7 @@ from lightning_bilevel.solvers import (
     VarianceReducedTPHSD,
 )
 from lightning_bilevel.training.refitting import refit
-from lightning_bilevel.tuning import Tuning, tune
+from lightning_bilevel.tuning import Gain, Tuning, refit_gain, tune
 
 __all__ = [
     "BOME",
@@ -72,6 +72,7 @@ __all__ = [
     "FewShotDataModule",
     "FewShotLearner",
     "FlatBottomProblem",
+    "Gain",
     "GroupL1",
     "ImageFolderDataModule",
     "ImplicitCG",
@@ -101,6 +102,7 @@ __all__ = [
     "dissolve",
     "learnable",
     "refit",
+    "refit_gain",
     "sum_of_squares",
     "tune",
 ]

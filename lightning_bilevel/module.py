@@ -21,7 +21,7 @@ from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.passes import Precision
-from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.errors import SetupError, check_count, check_number, quoted
 from lightning_bilevel.proximal import Proximal
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
 from lightning_bilevel.training import sharded_checkpoints
@@ -302,7 +302,7 @@ def _as_solver(solver: Any) -> Solver[Any] | storage.Unsaved:
     if isinstance(solver, Mapping) and solver.keys() & {"class_path", "unsaved"}:
         return storage.rebuild(solver)
     if not isinstance(solver, Solver):
-        raise SetupError(f"`solver` got {solver!r}. Pass an instance of a solver, such as `TPHSD()`, or None.")
+        raise SetupError(f"`solver` got {quoted(solver)}. Pass an instance of a solver, such as `TPHSD()`, or None.")
     return solver
 
 

@@ -143,7 +143,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "remeasure": ("few", {"solvers.adaptive.coordinates._REMEASURE": math.inf}),
     "adaptive_damping": ("few many", {"solvers.adaptive.multiplier.Multiplier._damping": lambda *_: 0.0}),
-    "convexity": ("few many", {"solvers.adaptive.convexity._NEGATIVE": math.inf}),
+    "convexity": ("few many", {"solvers.adaptive.convexity.is_convex_at": lambda *_: True}),
     "slowing": ("many", {"solvers.adaptive.single_loop._SLOWING": 0}),
     "ramp": ("many", {"solvers.adaptive.single_loop._RAMP": 1}),
     "ball": ("many", {"solvers.adaptive.coordinates._RADIUS": 1e9}),

@@ -7,10 +7,10 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from lightning_bilevel.solvers.base import PhasedState
+from lightning_bilevel.solvers.base import PHASE_NAMES, PhasedState
 from lightning_bilevel.training.optimizer import run_of
 
-_IN_PROGRESS_BAR = {name: f"bilevel/{name}" for name in ("phase", "feasibility", "upper_loss")}
+_IN_PROGRESS_BAR = {name: f"bilevel/{name}" for name in ("feasibility", "upper_loss")}
 """Without the prefix, so that the bar fits a terminal."""
 _LAYOUT = {
     "bilevel": {
@@ -69,6 +69,7 @@ class MetricsCallback(Callback):
         run = run_of(trainer)
         metrics = {f"bilevel/{name}": number for name, number in run.figures.items()}
         if isinstance(state := run.state, PhasedState):
+            trainer.progress_bar_metrics["phase"] = PHASE_NAMES[state.phase]  # type: ignore[assignment]
             metrics["bilevel/phase"] = float(state.phase)
             metrics["bilevel/tolerance"] = state.tolerance
             metrics["bilevel/switches"] = float(len(state.switches))

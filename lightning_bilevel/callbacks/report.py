@@ -1,7 +1,11 @@
 """The short report at the end of a fit."""
 
 import logging
+import math
 import warnings
+from collections import deque
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,12 +15,15 @@ from torch import Tensor
 from lightning_bilevel.callbacks.course import Course, journey
 from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.callbacks.upkeep import UpkeepCallback
-from lightning_bilevel.certificate.examination import Certificate, Thresholds, examine
-from lightning_bilevel.derivatives import Oracle
+from lightning_bilevel.certificate.examination import Thresholds, examine
+from lightning_bilevel.certificate.verdict import Certificate
+from lightning_bilevel.derivatives import NonFinite, Oracle
 from lightning_bilevel.derivatives.batches import count_rows
 from lightning_bilevel.errors import BilevelError, harmless
+from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, storage
 from lightning_bilevel.solvers.base import PHASE_NAMES, PhasedState
+from lightning_bilevel.training.flawed_data import Parts
 from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.run import Run
 
@@ -24,6 +31,8 @@ log = logging.getLogger(__name__)
 
 _WINDOWS, _OPEN_ENDED_WINDOW = 50, 20
 """With data, f is averaged over this part of the run, or over this many steps if its length is unknown."""
+_SAME = 1e-5
+"""The relative difference that another order of summing may cause."""
 
 
 class ReportCallback(Callback):
@@ -45,6 +54,7 @@ class ReportCallback(Callback):
         self.certificate: Certificate | None = None
         self._course = Course()
         self._first_values: dict[str, Tensor] = {}
+        self._batches: deque[Parts] = deque(maxlen=2)
 
     def state_dict(self) -> dict[str, Any]:
         return {"course": storage.dump_state(self._course), "x": self._first_values} if self._first_values else {}
@@ -61,6 +71,7 @@ class ReportCallback(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.enabled and "upper_loss" in (run := run_of(trainer)).figures:
+            self._batches.append(run.parts)
             window = 1 if _is_whole(run) else run.horizon // _WINDOWS if run.horizon else _OPEN_ENDED_WINDOW
             self._course.add(run.figures["upper_loss"], trainer.global_step - 1, window)
 
@@ -73,6 +84,7 @@ class ReportCallback(Callback):
         worse = False
         with harmless("The closing report failed"):
             worse = self._report(trainer, pl_module, run)
+        self._batches.clear()
         if worse and trainer.is_global_zero:
             warnings.warn("This fit made the upper loss worse. Its closing report says what to try.", stacklevel=2)
 
@@ -81,7 +93,13 @@ class ReportCallback(Callback):
             findings = self._examine(run, trainer.global_step)
         except BilevelError as error:
             self.certificate, findings = None, [str(error)]
+        except NonFinite as failure:
+            self.certificate, findings = None, [f"This point cannot be certified: {failure}, which is not finite."]
         opening = [str(self._course), *journey(self._first_values, _values(pl_module))]
+        if (not _is_whole(run) or run.problem.surveys["upper"].samples) and not isinstance(run.acting, LowerOnly):
+            opening.append(
+                "y trained too, so f alone says nothing of x. `refit_gain(module, data)` measures what x gained."
+            )
         warning = self._warning(run)
         self.text = "\n".join(
             [*opening, *warning, _phases(run), *findings, *run.acting.advice(run.state), *_sparsity(run)]
@@ -110,13 +128,15 @@ class ReportCallback(Callback):
         ]
 
     def _examine(self, run: Run, clock: int) -> list[str]:
-        rows, whole = sum(count_rows(part.batch) or 0 for part in run.parts["lower"]), _is_whole(run)
+        rows = sum(count_rows(part.batch) or 0 for part in run.parts["lower"])
+        whole = _is_whole(run) or self._has_full_batches(run, clock)
         data = "the whole problem" if whole else f"the last batch{f' of {rows}' if rows else ''} alone"
         # An iteration costs about three products, so this keeps the report to a few percent of the fit.
         iterations = min(max(2, run.state.steps // 100, 15 if run.problem.y.size <= 15 else 0), 50)
         with torch.autocast(run.problem.y.device.type, enabled=False):
             oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision)
-            found = examine(oracle, data, iterations, Thresholds(), run.acting.multiplier(run.state))
+            thorough = whole and run.problem.x.size + run.problem.y.size <= DENSE_LIMIT
+            found = examine(oracle, data, iterations, Thresholds(), run.acting.multiplier(run.state), thorough)
         self.certificate = found
         lines = [f"On {data}:", found.figures()]
         if whole or found.solved or found.plateau:
@@ -124,15 +144,24 @@ class ReportCallback(Callback):
         elif found.feasible and not found.lower_minimum:
             lines.append("y is at a saddle or a maximum of the lower loss, not at a minimum.")
         if not whole:
-            lines.append("A minibatch's noise inflates these figures. `certify` gives the verdict on all the data.")
+            lines.append("A minibatch's noise inflates these figures. `certify` measures them on all the data.")
         elif not (found.stationarity_converged or found.stationary) or not found.curvature_converged:
             lines.append("This check is a quick one. `certify` iterates for longer.")
         if found.feasible and not found.lower_minimum:
             other = "" if isinstance(run.solver, AdaptiveTPHSD) else "AdaptiveTPHSD, or "
             lines.append(f"Every stationary point of the lower loss is feasible. Try {other}another start.")
-        elif whole and not found.feasible:
+        elif _is_whole(run) and not found.feasible:
             lines.append("Run more steps, and check that the lower loss has a minimum.")
         return lines
+
+    def _has_full_batches(self, run: Run, clock: int) -> bool:
+        """Whether the last two steps had the same data, in any order."""
+        figures = []
+        for parts in self._batches:
+            oracle = Oracle(run.problem, parts, clock=clock, precision=run.precision)
+            with oracle.session(observe=False), suppress(NonFinite):
+                figures.append(oracle.read(oracle.upper_value(), oracle.lower().value))
+        return len(figures) == 2 and all(map(partial(math.isclose, rel_tol=_SAME), *figures))
 
 
 def _sparsity(run: Run) -> list[str]:
@@ -161,7 +190,8 @@ def _phases(run: Run) -> str:
     steps = [str(switch["step"]) for switch in state.switches]
     where = ", ".join(steps if len(steps) <= 8 else [*steps[:4], "...", *steps[-3:]])
     switches = {0: "no switch", 1: f"1 switch (at step {where})"}.get(len(steps), f"{len(steps)} switches (at {where})")
+    moves = " This solver learns x in both phases." * isinstance(run.solver, AdaptiveTPHSD)
     return (
         f"{head}: {state.steps - state.restoring_steps} in TMG and {state.restoring_steps} in FRG, "
-        f"with {switches}. It ended in {PHASE_NAMES[state.phase]}."
+        f"with {switches}. It ended in {PHASE_NAMES[state.phase]}.{moves}"
     )

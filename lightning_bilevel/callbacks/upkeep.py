@@ -8,7 +8,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from lightning_bilevel.callbacks.final_checkpoint import save_last
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.training.all_data import AllData
 from lightning_bilevel.training.loaders import has_length
 from lightning_bilevel.training.optimizer import SolverOptimizer, run_of
@@ -95,7 +95,7 @@ def _check_loaders(loaders: Any) -> Any:
     if isinstance(loaders, list | tuple):
         raise SetupError(f"`train_dataloaders` got a list of {len(loaders)}, which names no level. {_LOADERS}")
     if isinstance(loaders, Mapping) and loaders.keys() != {"upper", "lower"}:
-        raise SetupError(f"`train_dataloaders` got the keys {list(loaders)}. {_LOADERS}")
+        raise SetupError(f"`train_dataloaders` got the keys {quoted(list(loaders))}. {_LOADERS}")
     named = loaders if isinstance(loaders, Mapping) else {"training": loaders}
     for name, loader in named.items():
         if loader is None or (has_length(loader) and not len(loader)):

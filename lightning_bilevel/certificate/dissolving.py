@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_bilevel.certificate.inspecting import finite, inspecting
+from lightning_bilevel.certificate.inspecting import inspecting
 from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.errors import SetupError, check_count, check_number
 from lightning_bilevel.solvers.dissolving import penalised
@@ -59,7 +59,7 @@ def dissolve_at(oracle: Oracle, penalty: float, iterations: int) -> Dissolved:
     problem = oracle.problem
     if problem.region:
         raise SetupError("Constraint dissolving needs a smooth constraint, so no bounds and no proximal terms.")
-    with finite(), oracle.session(observe=False):
+    with oracle.session(observe=False):
         found = penalised(oracle, oracle.origin, penalty, iterations)
     pieces = (*problem.x.unflatten(found.image.x), *problem.y.unflatten(found.image.y))
     names = map(problem.region.name, problem.x.parameters + problem.y.parameters)

@@ -6,12 +6,14 @@ from itertools import islice
 from typing import Any
 
 import torch
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import move_data_to_device
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
+from lightning_bilevel.certificate.whole_data import each_level
 from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
-from lightning_bilevel.derivatives.batches import Part, count_rows, weigh
+from lightning_bilevel.derivatives.batches import Part, count_rows, find_non_finite, is_pair, weigh
 from lightning_bilevel.derivatives.blocks import Level, listed
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.distributed.sharding import sharded_layers
@@ -24,11 +26,13 @@ from lightning_bilevel.training.side_runs import check_module
 
 @contextmanager
 def inspecting(
-    module: Any, upper: Iterable[Any] | None, lower: Iterable[Any] | None, max_batches: int | None = None
+    module: Any, upper: Any, lower: Iterable[Any] | None, max_batches: int | None = None
 ) -> Iterator[tuple[Oracle, str]]:
     """On the device and in the precision of the latest fit. It also gives the data in words."""
     module = uncompiled(module)
     check_module(module)
+    if lower is None and (isinstance(upper, LightningDataModule) or is_pair(upper)):
+        upper, lower = each_level(module, upper, max_batches)
     config = device_config_of(module)
     with torch.inference_mode(False), torch.autocast(config.device.type, enabled=False), _on(module, config.device):
         ranks = Ranks.of_all() if sharded_layers(module) else Ranks()
@@ -47,7 +51,18 @@ def inspecting(
             data = f"a sample of {data}"
         precision = Precision.named(config.precision)
         data += f", in {config.precision}" * bool(precision.autocast)
-        yield Oracle(problem, parts, precision=precision), data
+        try:
+            yield Oracle(problem, parts, precision=precision), data
+        except NonFinite as failure:
+            where = (find_non_finite(part.batch, f"{level} batch {index}") for level, index, part in _numbered(parts))
+            cause = next(filter(None, where), "")
+            raise SetupError(
+                f"This point cannot be certified: {failure}, which is not finite. {cause}".strip()
+            ) from None
+
+
+def _numbered(parts: dict[Level, list[Part]]) -> Iterator[tuple[Level, int, Part]]:
+    return ((level, index, part) for level in parts for index, part in enumerate(parts[level]))
 
 
 @contextmanager
@@ -60,14 +75,6 @@ def _on(module: Any, device: torch.device) -> Iterator[None]:
     finally:
         if device != home:
             module.to(home)
-
-
-@contextmanager
-def finite() -> Iterator[None]:
-    try:
-        yield
-    except NonFinite as failure:
-        raise SetupError(f"This point cannot be certified: {failure}, which is not finite.") from None
 
 
 def _parts(batches: Iterable[Any] | None, level: str, problem: Problem, limit: int | None) -> list[Part]:

@@ -1,26 +1,32 @@
-"""What f does when x really moves and y follows. Derivatives at one point cannot tell a plateau from a minimum."""
+"""What f does when x really moves and y follows."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 
-from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, LowerGradient, Oracle, Pair
+from lightning_bilevel.certificate.feasibility import Lengths
+from lightning_bilevel.derivatives import LowerGradient, Oracle, Pair
 from lightning_bilevel.implicit import hypergradient, linearise
-from lightning_bilevel.implicit.response import Response, compass, respond
+from lightning_bilevel.implicit.escapes import UpperEscapes
+from lightning_bilevel.implicit.response import Response, respond
 from lightning_bilevel.numerics.hull import shortest_in_hull
-from lightning_bilevel.numerics.rounding import rounding
 
 _PASSES = 5
 """For finding y at another x, for each iteration that the certificate is allowed."""
+_DEGENERATE = 4.0
+"""At a degenerate minimum y is further off than Newton's step: three times as far at a quartic one."""
 _SAMPLES = 20
 """The most hypergradients to gather from across kinks."""
-_SHORT, _LONG = 0.01, 0.1
-"""A step down the gradient, and one across a plateau, as fractions of x's largest entry or of 1."""
-_MATTERS = 10.0
-"""x mattered at a place where moving it changes f this many times as much as here."""
-_FLAT = 3.0
-"""On a plateau f changes by less than this many stationarity tolerances of its size."""
+_NEAR, _MATTERS = 0.1, 20.0
+"""On a plateau, halving x or setting it to zero changes f 20 times as much as changing x by a tenth."""
+
+
+class Fall(NamedTuple):
+    amount: float
+    predicted: bool
+    """Whether the hypergradient accounts for it. At a saddle or a maximum it does not."""
 
 
 class Neighbourhood:
@@ -29,96 +35,120 @@ class Neighbourhood:
     It measures ‖v‖ there for itself, and takes no word of `solve_lower` on convergence.
 
     Attributes:
-        unsolved: Whether y could not be found after a short move, so that a fall of f may have gone unseen.
+        gradient: The part of the hypergradient that a move within the bounds can follow, and its part for a free y.
+        converged: Whether λ did.
     """
 
     def __init__(
-        self, oracle: Oracle, iterations: int, tolerance: float, is_feasible: Callable[[LowerGradient], bool]
+        self,
+        oracle: Oracle,
+        iterations: int,
+        tolerance: float,
+        lengths: Lengths,
+        distance: Callable[[LowerGradient], float],
     ) -> None:
-        """`tolerance` is that for stationarity."""
-        self.oracle, self.iterations, self.tolerance, self.is_feasible = oracle, iterations, tolerance, is_feasible
-        self.lower, self.unsolved = oracle.lower(), False
-        region = oracle.geometry.region
-        box = region.boxes.get("upper")
-        inside = True if box is None else (box.low < oracle.x) & (oracle.x < box.high)
-        self.movable = oracle.x * (~region.has_term("upper") & inside)
-        self.loss, self.size = oracle.read(oracle.upper_value(), self.movable.abs().max())
-        if restored := self._nearby(Pair(0 * oracle.x, 0 * oracle.y), _SHORT):
-            self.loss = restored.loss
-        self.noise = 12 * rounding(oracle.y) * abs(self.loss)
+        """`tolerance` is that for stationarity, and `distance` that to the feasible set."""
+        self.oracle, self.iterations, self.tolerance = oracle, iterations, tolerance
+        self.lengths, self.distance = lengths, distance
+        here, error = self._measured(respond(oracle, oracle.origin, -math.inf, passes=_PASSES * iterations).lower.point)
+        if here.loss == math.inf:
+            here, error = self._measured(oracle.origin)
+        self.loss, self.point = here.loss, here.lower.point
+        self.gradient, _, self.converged = projected_gradient(oracle, here.lower, iterations)
+        self.escapes = UpperEscapes(oracle, here, self._respond, error)
 
-    def beyond_kinks(self, residual: Tensor, radius: float, enough: float) -> Tensor:
+    def fall(self) -> Fall | None:
+        """The first decrease of f that counts against the point."""
+        for descent in self.escapes:
+            last = None
+            for last in descent:
+                if not (self._is_near(last) or self._cancels(last)) and (fall := self._confirmed(last)):
+                    return fall
+            if last and not (self._cancels(last) or self._is_slight(last)) and (fall := self._confirmed(last)):
+                return fall
+        return None
+
+    def is_plateau(self, falls: bool) -> bool:
+        """Whether f hardly depends on x here and does not rise on both sides, although x matters somewhere."""
+        probes, x = self.escapes.probes, self.point.x
+        answered = [probe.length for probe in probes if probe.found]
+        if len(probes) == 2 and len(answered) == 1 and max(probe.length for probe in probes) > answered[0]:
+            return True
+        region = self.oracle.geometry.region
+        if not falls:  # A minimum on a bound has only one side.
+            box = region.boxes.get("upper")
+            x = x * (~region.has_term("upper") & (True if box is None else (box.low < x) & (x < box.high)))
+        near, noise = [self._change(side * _NEAR * x) for side in (-1, 1)], self.escapes.noise
+        if min(near) > noise or max(near) < -noise:
+            return False
+        far = (abs(self._change(-fraction * x)) for fraction in (0.5, 1.0))
+        return any(math.inf > change > _MATTERS * max(*map(abs, near), noise) for change in far)
+
+    def beyond_kinks(self, radius: float, enough: float) -> Tensor:
         """The shortest mean of the gradients within `radius`. f has a kink wherever an entry of y comes free."""
-        oracle, residuals = self.oracle, [residual]
+        residuals = [residual := self.gradient]
         while radius and residual.norm() > enough and len(residuals) < _SAMPLES:
-            move = oracle.origin.like(residual * (-radius / residual.abs().max()))
-            if (found := self._nearby(move, radius)) is None:
+            found = self.escapes.at(self.point.like(residual * (-radius / residual.abs().max())))
+            if found is None or found.loss == math.inf:
                 break
-            residuals.append(projected_gradient(oracle, found.lower, self.iterations)[0])
+            residuals.append(projected_gradient(self.oracle, found.lower, self.iterations)[0])
             before, residual = residual, shortest_in_hull(residuals)
             if residual.norm() > (1 - 1e-4) * before.norm():
                 break
         return residual
 
-    def falls_along(self, residual: Tensor) -> bool:
-        """Whether a short step down what is left of the subgradient gives half its predicted decrease of f."""
-        down = self.oracle.origin.like(-residual)
-        length = _SHORT * max(self.size, 1.0) / float(down.x.abs().max() or residual.abs().max())
-        predicted = length * float(residual @ residual)
-        if predicted <= max(self.tolerance * _SHORT * abs(self.loss), self.noise):
-            return False
-        change = self._change(Pair(length * down.x, length * down.y))
-        self.unsolved |= change == math.inf
-        return change < -predicted / 2
+    def _move(self, there: Response) -> Pair:
+        return Pair(there.lower.point.x - self.point.x, there.lower.point.y - self.point.y)
 
-    def falls_within_bounds(self, residual: Tensor, negligible: float) -> bool:
-        """Whether a short move down the projected gradient, or of one entry, lowers f by a real amount."""
-        oracle = self.oracle
-        bar = self.loss - _SHORT * (self.tolerance * abs(self.loss) + negligible) - self.noise
-        down = (-residual / residual.abs().max()).nan_to_num()
-        for length in (_SHORT, _SHORT / 10):
-            moves = [Pair(x - oracle.x, 0 * oracle.y) for x in compass(oracle, oracle.x, (length,))]
-            for move in [*moves, oracle.origin.like(length * down)]:
-                if (found := self._nearby(move, length)) is not None and found.loss < bar:
-                    return True
-        return False
+    def _reach(self, there: Response) -> float:
+        """The move as a fraction of the lengths. That of y counts only if x has not caused it."""
+        x, y = self.oracle.read(*(part.abs().max() for part in self._move(there)))
+        free = not x or bool(self.point.like(self.gradient).y.norm() > self.tolerance * self.escapes.d.y.norm())
+        return max(x / self.lengths.x, y / self.lengths.y * free)
 
-    def is_plateau(self) -> bool:
-        """Whether f hardly depends on x here and does not rise on both sides, although x matters somewhere."""
-        if self.size == 0:
-            return False
-        x, still = self.movable, 0 * self.oracle.y
-        near = [self._change(Pair(side * max(_LONG, 1 / self.size) * x, still)) for side in (-1, 1)]
-        flat = _FLAT * self.tolerance * abs(self.loss)
-        if not all(abs(change) <= flat for change in near) or min(near) > self.noise:
-            return False
-        if min(near) < -self.noise:
-            return True
-        far = (abs(self._change(Pair(-fraction * x, still))) for fraction in (0.5, 1.0))
-        return any(math.inf > change > _MATTERS * max(*near, self.noise) for change in far)
+    def _is_near(self, there: Response) -> bool:
+        return self._reach(there) <= self.tolerance
 
-    def _nearby(self, move: Pair, length: float) -> Response | None:
-        """None if y jumps to another minimum, which says nothing of this one."""
-        y, found = self.oracle.y, self._respond(move)
-        if found is None or (found.lower.point.y - y).abs().max() > 2 * length**0.5 * (1 + y.abs().max()):
+    def _is_slight(self, there: Response) -> bool:
+        """Near, and a small part of f or of its change over a whole length. A long way come excuses nothing else."""
+        fall, (x, y), reach = self.loss - there.loss, self._move(there), self._reach(there)
+        if not reach <= self.tolerance or fall <= self.tolerance * abs(self.loss) or not reach:
+            return reach <= self.tolerance
+        ends = (self.escapes.at(Pair(side / reach * x, side / reach * y)) for side in (1, -1))
+        return any(end is not None and fall <= self.tolerance * (end.loss - self.loss) < math.inf for end in ends)
+
+    def _cancels(self, there: Response) -> bool:
+        """Whether the fall is tiny beside f, and small beside what d could give over such a move."""
+        d, move, fall = self.escapes.d, self._move(there), self.loss - there.loss
+        (most,) = self.oracle.read(d.x.norm() * move.x.norm() + d.y.norm() * move.y.norm())
+        return fall <= self.tolerance * min(self.tolerance * abs(self.loss), most)
+
+    def _confirmed(self, there: Response) -> Fall | None:
+        """None if y is at a saddle of g there, and f is no lower at the minimum beside it."""
+        fall = self.loss - self._respond(there.lower.point, math.inf).loss
+        if not fall > self.escapes.noise:
             return None
-        self.unsolved |= found.loss == math.inf
-        return found if found.loss < math.inf else None
+        return Fall(fall, fall <= -2 * float(self.gradient @ self._move(there).joined()))
 
-    def _change(self, move: Pair) -> float:
+    def _change(self, move: Tensor) -> float:
         """Infinite where a loss is not defined or y was not found."""
-        found = self._respond(move)
+        found = self.escapes.at(Pair(move, 0 * self.point.y))
         return math.inf if found is None else found.loss - self.loss
 
-    def _respond(self, move: Pair) -> Response | None:
-        oracle = self.oracle
-        start = Pair(oracle.geometry.project(oracle.x + move.x), oracle.geometry.advance(self.lower, move.y))
-        try:
-            lower = linearise(oracle, respond(oracle, start, passes=_PASSES * self.iterations).lower.point)
-            loss = oracle.read(oracle.upper_value(lower.point))[0] if self.is_feasible(lower) else math.inf
-        except OUTSIDE_DOMAIN:
-            return None
-        return Response(lower, loss)
+    def _respond(self, start: Pair, below: float) -> Response:
+        """A change of f that the error of y can explain is none. It checks for saddles only without a bar."""
+        bar = below if below == math.inf else -math.inf
+        found, error = self._measured(respond(self.oracle, start, bar, passes=_PASSES * self.iterations).lower.point)
+        return found._replace(loss=self.loss) if abs(found.loss - self.loss) <= error else found
+
+    def _measured(self, point: Pair) -> tuple[Response, float]:
+        """f, and its error from that of y."""
+        d = self.oracle.upper(point)
+        lower = linearise(self.oracle, point)
+        distance, (loss, size) = self.distance(lower), self.oracle.read(d.value, d.y.norm())
+        if distance == math.inf:
+            return Response(lower, math.inf), 0.0
+        return Response(lower, loss), _DEGENERATE * distance * size
 
 
 def projected_gradient(oracle: Oracle, lower: LowerGradient, iterations: int) -> tuple[Tensor, float, bool]:

@@ -1,21 +1,34 @@
 """The `clean` subcommand, which takes data and no model."""
 
 import argparse
+import logging
 import os
 import uuid
 from functools import partial
 from pathlib import Path
 
-from lightning_bilevel import files
+from lightning_bilevel import bars, files
 from lightning_bilevel.data.cache import home
 from lightning_bilevel.errors import SetupError, check_count
 from lightning_bilevel.labels.cleaning import encoders, job, samples
+from lightning_bilevel.training.side_runs import failing_on_sigterm
+
+log = logging.getLogger(__name__)
 
 SUMMARY = "Find the wrong labels in a folder of class folders, or in a CSV file."
 
 
 def run(words: list[str]) -> None:
     options = _parser().parse_args(words)
+    try:
+        with failing_on_sigterm(), bars.hidden(options.no_progress_bar):
+            _clean(options)
+    except (KeyboardInterrupt, SystemExit):
+        log.warning("Stopped before the results were whole. Only the encoded samples are kept, for the next run.")
+        raise
+
+
+def _clean(options: argparse.Namespace) -> None:
     data, trusted = (given and files.local_copy(given, home()) for given in (options.data, options.trusted))
     for path in filter(None, (data, trusted)):
         if not path.exists():
@@ -57,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ignore", action="append", default=[], metavar="COLUMN", help="a column that is no feature; may be repeated")
     add("--encoding", help="of the CSV file, if it is neither Unicode nor Windows-1252")
     add("--seed", type=int, default=0, help="decides the folds")
+    add("--no_progress_bar", action="store_true", help="draw none, even on a terminal")
     return parser
 
 

@@ -1,6 +1,6 @@
 """The subcommands that Lightning lacks. LightningCLI takes each one from a method of the Trainer."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -10,16 +10,16 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 
 from lightning_bilevel import files
 from lightning_bilevel.certificate.examination import Thresholds, certify
+from lightning_bilevel.certificate.whole_data import each_level
 from lightning_bilevel.cli.tuning import tune_config
 from lightning_bilevel.comparison.race import DEFAULT_SOLVERS, compare
 from lightning_bilevel.comparison.search import Rule
-from lightning_bilevel.data.paired import BilevelDataModule, NoData
-from lightning_bilevel.derivatives.batches import pair_up
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import Solver
 from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History
+from lightning_bilevel.tuning import refit_gain
 
 
 class BilevelTrainer(Trainer):
@@ -85,6 +85,7 @@ class BilevelTrainer(Trainer):
         negligible: float = Thresholds.negligible,
         curvature_tolerance: float = Thresholds.curvature_tolerance,
         kink_radius: float = Thresholds.kink_radius,
+        refit_seeds: int | None = None,
     ) -> None:
         """Says whether a checkpoint solves its problem.
 
@@ -93,10 +94,11 @@ class BilevelTrainer(Trainer):
             max_batches: Use only the first so many batches of each level.
             max_iterations: The budget of each iteration.
             feasibility_tolerance: Feasible means that the lower gradient would vanish within this fraction of y.
-            stationarity_tolerance: Stationary means a stationarity of at most this times the upper gradient.
-            negligible: A stationarity this small passes in any case.
+            stationarity_tolerance: A lower upper loss is excused within this fraction of how far x has come.
+            negligible: A stationarity under this, in your own units, excuses any fall that it predicts.
             curvature_tolerance: A curvature counts as negative below minus this times the norm of H.
             kink_radius: How far each parameter may move in the search for other subgradients.
+            refit_seeds: Also say whether a refit at its x beats one at the start, on so many seeds.
         """
         if ckpt_path is None:
             raise SetupError("`certify` needs `--ckpt_path`: the checkpoint whose parameters it should judge.")
@@ -110,7 +112,7 @@ class BilevelTrainer(Trainer):
         if any(name in weights and weights[name].dtype == torch.float64 for name, _ in model.named_parameters()):
             model.double()
             device = torch.device("cpu") if device.type == "mps" else device
-        upper, lower = _whole_data(datamodule or model)
+        upper, lower = each_level(model, datamodule or model, max_batches)
         model.on_load_checkpoint(checkpoint)
         model.load_state_dict(weights)
         History.of(model).fitted = DeviceConfig(device, str(self.precision))
@@ -127,6 +129,8 @@ class BilevelTrainer(Trainer):
             kink_radius=kink_radius,
         )
         print(certificate)
+        if refit_seeds is not None:
+            print(refit_gain(model, datamodule, seeds=refit_seeds))
 
     def compare(
         self,
@@ -171,21 +175,7 @@ class BilevelTrainer(Trainer):
             metrics=metrics,
             refit=refit,
             folder=files.located(self.default_root_dir, "comparison"),
-            progress_bar=options.pop("enable_progress_bar", True),
+            progress_bar=options.pop("enable_progress_bar", None),
             **options,
         )
         print(f"{found}\nThe figures are medians over the seeds. The plots and CSV files are in {found.folder}")
-
-
-def _whole_data(source: Any) -> tuple[Iterable[Any] | None, Iterable[Any] | None]:
-    source.prepare_data()
-    source.setup("fit")
-    if isinstance(source, BilevelDataModule):
-        return source.upper_batches(), source.lower_batches()
-    loaders = source.train_dataloader()
-    if isinstance(loaders, NoData):
-        return None, None
-    if isinstance(loaders, Mapping):
-        return pair_up(loaders)
-    pairs = [pair_up(batch) for batch in loaders]
-    return [upper for upper, _ in pairs], [lower for _, lower in pairs]

@@ -4,6 +4,7 @@ import inspect
 import json
 import os
 import re
+import signal
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -12,8 +13,9 @@ import torch
 import yaml
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
+from lightning_bilevel.bars import is_watched
 from lightning_bilevel.callbacks.final_checkpoint import FinalCheckpoint
 from lightning_bilevel.cli import clean
 from lightning_bilevel.cli.commands import BilevelTrainer
@@ -83,6 +85,9 @@ class BilevelCLI(LightningCLI):
             raise SetupError(f"`{self.subcommand}` takes a {wanted}, and {type(self.model).__name__} is none.")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self.config[self.subcommand]["trainer"]
+        if given["enable_progress_bar"] is None and "ProgressBar" not in str(given["callbacks"]) and not is_watched():
+            kwargs["enable_progress_bar"] = False
         trainer = super().instantiate_trainer(**kwargs)
         trainer.callbacks.append(FinalCheckpoint())  # type: ignore[attr-defined]
         return trainer
@@ -124,6 +129,8 @@ def main(args: list[str] | None = None) -> None:
             parser_kwargs={"prog": "lightning-bilevel", "description": _DESCRIPTION},
             args=args,
         )
+    except SIGTERMException:  # It would exit with status 0.
+        sys.exit(128 + signal.SIGTERM)
     except Exception as error:
         if (message := _expected(error)) is None:
             raise

@@ -6,9 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from lightning_bilevel import files
+from lightning_bilevel.bars import progress
 from lightning_bilevel.comparison import search as searching
 from lightning_bilevel.comparison.archive import Archive
 from lightning_bilevel.comparison.plots import write_plots
@@ -16,7 +15,7 @@ from lightning_bilevel.comparison.record import FIGURES, RunRecord
 from lightning_bilevel.comparison.refits import SCORE
 from lightning_bilevel.comparison.tables import table, write_tables
 from lightning_bilevel.comparison.track import PROBE_STEPS, Track
-from lightning_bilevel.errors import SetupError, check_choice, check_count, check_number
+from lightning_bilevel.errors import SetupError, check_choice, check_count, check_number, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import (
     BOME,
@@ -32,7 +31,7 @@ from lightning_bilevel.solvers import (
     Unrolled,
     VarianceReducedTPHSD,
 )
-from lightning_bilevel.training.side_runs import quiet_trainer
+from lightning_bilevel.training.side_runs import failing_on_sigterm, quiet_trainer
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +82,7 @@ def compare(
     metrics: Sequence[str] | None = None,
     folder: str | os.PathLike[str] = "comparison",
     val_dataloaders: Any = None,
-    progress_bar: bool = True,
+    progress_bar: bool | None = None,
     refit: bool = False,
     **trainer_options: Any,
 ) -> Comparison:
@@ -109,7 +108,7 @@ def compare(
         metrics: Which of the module's own logged names to show. None means all.
         folder: Where to write.
         val_dataloaders: As for `Trainer.fit`.
-        progress_bar: Whether to show one.
+        progress_bar: Whether to show one. None means only on a terminal.
         refit: After each run, train y afresh under its x for as many steps, and show that one's upper loss and
             validation metrics as `refit/...`. A search by "refit" implies it.
         trainer_options: For each run's Trainer, which has one device.
@@ -129,7 +128,8 @@ def compare(
     result, trials = Comparison(files.located(folder)), list[tuple[RunRecord, float]]()
     files.make_folder(result.folder)
 
-    with quiet_trainer(), tqdm(total=total, unit="step", disable=not progress_bar, mininterval=0.5) as bar:
+    bar = progress(progress_bar, total=total, unit="step", mininterval=0.5)
+    with failing_on_sigterm(), quiet_trainer(), bar:
         track = Track(problem, data, val_dataloaders, trainer_options, result.folder, Archive(result.folder), bar)
         try:
             for name, solver in named.items():
@@ -145,6 +145,13 @@ def compare(
                 for seed in seeds:
                     run = track.run(name, chosen, seed, max_steps, refit=refit or search == "refit")
                     result.runs.append(_showing(run, metrics))
+        except (KeyboardInterrupt, SystemExit):
+            log.warning(
+                "Stopped. %d runs are kept in %s, and the same call goes on from there.",
+                len(result.runs),
+                result.folder,
+            )
+            raise
         finally:
             if result.runs:
                 track.archive.take_reports()
@@ -163,7 +170,7 @@ def _showing(run: RunRecord, metrics: Sequence[str] | None) -> RunRecord:
     if metrics is None:
         return run
     if not run.diverged and (unknown := [name for name in metrics if name not in run.curves]):
-        raise SetupError(f"`metrics` got {unknown}, but the run logged {list(run.curves)}. Pass some of those.")
+        raise SetupError(f"`metrics` got {listing(unknown)}, but the run logged {listing(run.curves)}.")
     shown = {*FIGURES, SCORE, *metrics, *(f"refit/{name}" for name in metrics)}
     return replace(run, curves={name: curve for name, curve in run.curves.items() if name in shown})
 
@@ -172,7 +179,9 @@ def _named(solvers: Any) -> dict[str, Solver[Any]]:
     solvers = [kind() for kind in DEFAULT_SOLVERS] if solvers is None else solvers
     listed = list(solvers.values()) if isinstance(solvers, Mapping) else solvers
     if not (isinstance(listed, Sequence) and listed and all(isinstance(solver, Solver) for solver in listed)):
-        raise SetupError(f"`solvers` got {solvers!r}. Pass a list or dict of instances, such as `[TPHSD(), BOME()]`.")
+        raise SetupError(
+            f"`solvers` got {quoted(solvers)}. Pass a list or dict of instances, such as `[TPHSD(), BOME()]`."
+        )
     if isinstance(solvers, Mapping):
         return {str(name): solver for name, solver in solvers.items()}
     kinds = [type(solver).__name__ for solver in listed]
@@ -193,4 +202,4 @@ def _check_options(options: Mapping[str, Any]) -> None:
         )
     devices = options.get("devices", 1)
     if devices not in (1, "1") and not (isinstance(devices, list) and len(devices) == 1):
-        raise SetupError(f"`devices` got {devices!r}, but `compare` times each run on one device. Pass one.")
+        raise SetupError(f"`devices` got {quoted(devices)}, but `compare` times each run on one device. Pass one.")

@@ -11,7 +11,7 @@ from lightning_bilevel.errors import BadStart, DivergenceError
 from lightning_bilevel.solvers import LowerOnly
 from lightning_bilevel.training.finishing import Finishing
 from lightning_bilevel.training.loaders import Loaders
-from lightning_bilevel.training.refitting import refit
+from lightning_bilevel.training.refitting import train_afresh
 from lightning_bilevel.training.side_runs import SILENT
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
 
@@ -29,9 +29,7 @@ def refit_figures(module: Any, data: Any, validation: Any, steps: int, options: 
     """f on all the upper data and, if there is a `validation` loader, what that logs. Every solver gets one refit."""
     callbacks = [Finishing(), measure := _Measure(), ReportCallback(enabled=False)]
     try:
-        twin = refit(
-            module, data, max_steps=steps, solver=LowerOnly(measure_upper=False), callbacks=callbacks, **options
-        )
+        twin = train_afresh(module, data, steps, LowerOnly(measure_upper=False), {**options, "callbacks": callbacks})
     except (BadStart, DivergenceError, NonFinite):
         return {SCORE: math.inf}
     results = [] if validation is None else Trainer(**{**SILENT, **options}).validate(twin, validation, verbose=False)

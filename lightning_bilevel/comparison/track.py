@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -22,11 +23,12 @@ from lightning_bilevel.comparison.refits import refit_figures
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
-from lightning_bilevel.errors import DivergenceError, SetupError
+from lightning_bilevel.errors import DivergenceError, SetupError, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, storage
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.copying import copy_module
+from lightning_bilevel.training.fingerprint import Fingerprint
 from lightning_bilevel.training.history import device_config_of
 from lightning_bilevel.training.side_runs import SILENT, Rehearsal
 
@@ -37,8 +39,8 @@ PROBE_STEPS = 8
 class Track:
     """A problem with its data and Trainer options. Each finished run is kept in `folder`/runs.
 
-    A kept run is used again only if the solver, the options, the source of the problem's class and a short
-    probe run are all unchanged, so that an edited loss or other data cannot bring back an old result.
+    A kept run is used again only if the solver, the options with their callbacks, the problem with its code, the data
+    and a short probe run are all unchanged.
     """
 
     problem: Callable[[], BilevelLightningModule] | BilevelLightningModule
@@ -57,8 +59,16 @@ class Track:
             record = RunRecord("probe", seed, "")
             module = self._fit(record, AdaptiveTPHSD(), PROBE_STEPS, full=False)
             figures = [f"{value:.5g}" for name in FIGURES for value in record.values(name)]
-            self._probes[seed] = record, repr((figures, _source(type(module)), dict(module.hparams), self.options))
+            self._probes[seed] = record, repr((figures, _source(type(module)), self._digest))
         return self._probes[seed][0]
+
+    @cached_property
+    def _digest(self) -> str:
+        """Taken after the first probe, which has set the data up."""
+        fingerprint = Fingerprint()
+        with randomness.seeded(0):
+            parts = fingerprint.of([self._module(), self.data, self.val_dataloaders, sorted(self.options.items())])
+        return repr((parts, fingerprint.of_variables()))
 
     def run(
         self, name: str, solver: Solver[Any], seed: int, steps: int, full: bool = True, refit: bool = False
@@ -116,7 +126,9 @@ class Track:
             return copy_module(given)
         module = uncompiled(given() if callable(given) else given)
         if not isinstance(module, BilevelLightningModule):
-            raise SetupError(f"`problem` got {module!r}. Pass a BilevelLightningModule, or a function that builds one.")
+            raise SetupError(
+                f"`problem` got {quoted(module)}. Pass a BilevelLightningModule, or a function that builds one."
+            )
         return module
 
     def _data(self, seed: int) -> Any:

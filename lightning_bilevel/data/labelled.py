@@ -15,7 +15,7 @@ from lightning_bilevel.data.images import NormalisedImages
 from lightning_bilevel.data.streams import Batcher, fetch, is_batched
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import tensors_in
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 
 LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 LAYOUTS = f"(input, label), or a dict with one of the keys {', '.join(LABEL_KEYS)}"
@@ -49,6 +49,15 @@ def stack(inputs: Sequence[Any]) -> Any:
             )
         return pad_sequence([torch.as_tensor(item) for item in inputs], batch_first=True)
     return default_collate(list(inputs))
+
+
+def as_tensors(inputs: Any) -> Any:
+    """A batch that may hold a tokenizer's lists of numbers, as tensors in plain containers."""
+    if isinstance(inputs, Mapping):
+        return {key: as_tensors(item) for key, item in inputs.items()}
+    if isinstance(inputs, list) and inputs and next(tensors_in(inputs), None) is None:
+        return stack(inputs)
+    return torch.as_tensor(inputs) if isinstance(inputs, np.ndarray) else inputs
 
 
 class Labelled(Batcher):
@@ -125,7 +134,11 @@ class Labelled(Batcher):
 
     def _split(self, sample: Any, row: int) -> tuple[Any, Any]:
         if (pair := split(sample)) is None:
-            what = f"has the keys {list(sample)}" if isinstance(sample, Mapping) else f"is a {type(sample).__name__}"
+            what = (
+                f"has the keys {quoted(list(sample))}"
+                if isinstance(sample, Mapping)
+                else f"is a {type(sample).__name__}"
+            )
             after = "" if self.collate is None else " after `collate_fn`"
             raise SetupError(f"Row {row} of `{self.name}` {what}{after}, with no label. It must be {LAYOUTS}.")
         return pair
@@ -136,7 +149,7 @@ class Labelled(Batcher):
             label = label[0]
         if not (isinstance(label, int | float) and label >= 0 and label % 1 == 0):
             raise SetupError(
-                f"Row {row} of `{self.name}` has the label {label!r:.80}. A label must be one whole number from 0. "
+                f"Row {row} of `{self.name}` has the label {quoted(label)}. A label must be one whole number from 0. "
                 "Number the classes, and leave out the samples that have none."
             )
         return int(label)

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_bilevel.data.paired import BilevelDataModule, check_dataset
 from lightning_bilevel.data.streams import Collated, Stream, Streams
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 
 
 class SourceMixtureDataModule(BilevelDataModule):
@@ -41,7 +41,7 @@ class SourceMixtureDataModule(BilevelDataModule):
             got = f"{len(sources)} source(s)" if isinstance(sources, Mapping | list | tuple) else type(sources).__name__
             raise SetupError(f"`sources` got {got}. Pass a dict or a list of at least two datasets.")
         if collate_fn is not None and not callable(collate_fn):
-            raise SetupError(f"`collate_fn` got {collate_fn!r}. Pass a function of a list of samples, or None.")
+            raise SetupError(f"`collate_fn` got {quoted(collate_fn)}. Pass a function of a list of samples, or None.")
 
         def adopt(name: str, dataset: Any) -> Any:
             check_dataset(name, dataset)
@@ -49,7 +49,7 @@ class SourceMixtureDataModule(BilevelDataModule):
 
         super().__init__(adopt("target", target), None, batch_size, seed, num_workers, steps_per_epoch)
         named = sources.items() if isinstance(sources, Mapping) else enumerate(sources)
-        self._sources = {str(name): adopt(f"sources[{name!r}]", dataset) for name, dataset in named}
+        self._sources = {str(name): adopt(f"sources[{quoted(name)}]", dataset) for name, dataset in named}
         self.names = list(self._sources)
 
     def val_dataloader(self) -> DataLoader[Any]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning_utilities.core.apply_func import apply_to_collection
@@ -11,9 +12,9 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from lightning_bilevel.data.feed import Feed
-from lightning_bilevel.data.labelled import LAYOUTS, split
+from lightning_bilevel.data.labelled import LAYOUTS, split, stack
 from lightning_bilevel.data.paired import check_dataset
-from lightning_bilevel.data.streams import fetch
+from lightning_bilevel.data.streams import Batcher, fetch, is_batched
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.errors import SetupError, check_count
 
@@ -104,18 +105,47 @@ class FewShotDataModule(LightningDataModule):
         return usable
 
 
-def _labels(dataset: Any, name: str) -> Iterator[Any]:
-    known = getattr(dataset, "targets", None)  # As torchvision's datasets have them, which spares reading the images.
+def _labels(dataset: Any, name: str) -> list[Any]:
+    """As the dataset serves them. Its `targets` spare reading every image, but a transform may change them.
+
+    So they only group the rows. If three rows of each group are served with one label, that is the group's.
+    """
+    known = getattr(dataset, "targets", None)
     if known is not None and len(known) == len(dataset):
-        yield from known.tolist() if hasattr(known, "tolist") else known
-        return
-    for start in range(0, len(dataset), _READ_AT_ONCE):
-        with randomness.preserved(randomness.HOST):
-            batch = fetch(dataset, slice(start, start + _READ_AT_ONCE))
-        labels = _pair(batch, name)[1]
-        if isinstance(labels, Tensor) and labels.numel() != len(labels):
-            raise SetupError(f"`{name}` has labels of shape {tuple(labels.shape[1:])}. Give each sample one class.")
-        yield from labels.flatten().tolist() if isinstance(labels, Tensor) else labels
+        keys, groups = [_class(target, name) for target in known], dict[Any, list[int]]()
+        for row, key in enumerate(keys):
+            groups.setdefault(key, []).append(row)
+        served = {key: set(_served(dataset, [r[0], r[len(r) // 2], r[-1]], name)) for key, r in groups.items()}
+        if all(len(labels) == 1 for labels in served.values()):
+            return [next(iter(served[key])) for key in keys]
+    rows = list(range(len(dataset)))
+    return [label for row in rows[::_READ_AT_ONCE] for label in _served(dataset, rows[row : row + _READ_AT_ONCE], name)]
+
+
+def _served(dataset: Any, rows: list[int], name: str) -> list[Any]:
+    with randomness.preserved(randomness.HOST):
+        if _collates(dataset):
+            return [_class(label, name) for label in _pair(fetch(dataset, torch.tensor(rows)), name)[1]]
+        return [_class(_pair(dataset[row], name)[1], name) for row in rows]
+
+
+def _collates(dataset: Any) -> bool:
+    return isinstance(dataset, Batcher) or is_batched(dataset)
+
+
+def _class(label: Any, name: str) -> Any:
+    label = label.tolist() if hasattr(label, "tolist") else label
+    while isinstance(label, list) and len(label) == 1:
+        label = label[0]
+    if isinstance(label, list):
+        raise SetupError(f"`{name}` has labels of shape {np.shape(label)}. Give each sample one class.")
+    return label
+
+
+def _inputs(dataset: Any, rows: Tensor, name: str) -> Any:
+    if _collates(dataset):
+        return _pair(fetch(dataset, rows), name)[0]
+    return stack([_pair(dataset[row], name)[0] for row in rows.tolist()])
 
 
 def _pair(batch: Any, name: str) -> Any:
@@ -141,7 +171,7 @@ class _Tasks(Dataset[dict[str, Any]]):
                 members = self._classes[place]
                 rows.append(members[torch.randperm(len(members), generator=generator)[:samples]])
         with randomness.seeded(randomness.derive_seed(*self._key, "transforms", first)):
-            inputs = _pair(fetch(self._dataset, torch.cat(rows)), self._key[1])[0]
+            inputs = _inputs(self._dataset, torch.cat(rows), self._key[1])
         labels = torch.arange(ways).repeat_interleave(samples).repeat(count)
 
         def part(tensor: Tensor, span: slice) -> Tensor:

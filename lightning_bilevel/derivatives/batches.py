@@ -87,6 +87,15 @@ def tensors_in(batch: Any) -> Iterator[Tensor]:
         yield from tensors_in(vars(batch))
 
 
+def find_non_finite(batch: Any, name: str) -> str | None:
+    """A sentence that points to the first NaN or infinity in a batch, which is called `name`."""
+    for place, tensor in enumerate(tensors_in(batch)):
+        if tensor.is_floating_point() and tensor.layout == torch.strided and not tensor.isfinite().all():
+            index = (~tensor.isfinite()).nonzero()[0].tolist()
+            return f"Tensor {place} of {name} holds {tensor[tuple(index)].item()} at {index}, counting from 0."
+    return None
+
+
 def _take(batch: Any, rows: int, span: slice) -> Any:
     """Slice whatever has one entry for each row, and keep the rest whole."""
     kind: Any = type(batch)

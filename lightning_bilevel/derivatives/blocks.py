@@ -93,7 +93,9 @@ class Block:
                 gradient = torch.zeros_like(parameter)
             elif gradient.requires_grad:
                 gradient = gradient.detach()
-            pieces.append(gradient.to_dense() if gradient.is_sparse else gradient)
+            gradient = gradient.to_dense() if gradient.is_sparse else gradient
+            # Autograd's zero, as from `sign`, has no memory until it is cloned.
+            pieces.append(gradient if gradient.data_ptr() else gradient.clone())
         return self._join(pieces, copy=False)
 
     def _join(self, pieces: list[Tensor], copy: bool) -> Tensor:

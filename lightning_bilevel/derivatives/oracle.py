@@ -68,7 +68,8 @@ class Oracle:
         self.origin = self._passes.origin
         self.x, self.y = self.origin
         self._engine = Differentiator(self._passes)
-        self._healthy = True
+        self.healthy = True
+        """False once `read` has met a value that is not finite."""
 
     @property
     def geometry(self) -> Geometry:
@@ -141,7 +142,7 @@ class Oracle:
         scale = self._passes.precision.loss_scale
         if scale is not None and not name.startswith("`") and scale.item() > 2**-10:
             raise Overflow
-        self._healthy = False
+        self.healthy = False
         raise NonFinite(f"{name} is {number}")
 
     @contextmanager
@@ -209,9 +210,9 @@ class Oracle:
     def commit(self, point: Pair) -> dict[str, float]:
         """Move to `point` if all is finite, and return both losses and ‖v‖ at the origin. Not for solvers."""
         at_origin = self._engine.at_origin
-        if "feasibility" not in at_origin and self._healthy:
+        if "feasibility" not in at_origin and self.healthy:
             self.lower()
-        if "upper" in self._passes.unseen and self._healthy:
+        if "upper" in self._passes.unseen and self.healthy:
             self.upper_value()
         self._engine.checks.add("the next point", *point)
         figures = dict(zip(at_origin, self.read(*at_origin.values()), strict=True))

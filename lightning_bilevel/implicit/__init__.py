@@ -3,7 +3,7 @@
 The solvers, `refit`, `tune` and the certificate all stand on these. Each handles bounds and proximal terms.
 """
 
-from lightning_bilevel.implicit.curvature import curvature, jacobian_norm, leave_saddle
+from lightning_bilevel.implicit.curvature import curvature, is_convex_at, jacobian_norm, leave_saddle
 from lightning_bilevel.implicit.hypergradients import Hypergradient, hypergradient
 from lightning_bilevel.implicit.newton import LowerSolution, linearise, solve_lower
 from lightning_bilevel.implicit.scale import Scale, measure_scale
@@ -14,6 +14,7 @@ __all__ = [
     "Scale",
     "curvature",
     "hypergradient",
+    "is_convex_at",
     "jacobian_norm",
     "leave_saddle",
     "linearise",

@@ -11,6 +11,10 @@ from lightning_bilevel.numerics.power import unit
 from lightning_bilevel.numerics.rounding import rounding
 
 _LANCZOS_ITERATIONS, _LANCZOS_TOLERANCE = 20, 1e-3
+_QUICK_ITERATIONS = 4
+"""The untrained networks of the benchmarks show a curvature under -0.1 ‖H‖ within four."""
+_NEGATIVE = 0.01
+"""The fraction of ‖H‖ that a negative curvature must exceed, since a Hessian-vector product may be inexact."""
 _PUSH = 0.01
 """How far from a stationary point g is compared, as a fraction of 1 + ‖y‖."""
 _SPREAD = 1e3
@@ -45,16 +49,28 @@ def curvature(oracle: Oracle, lower: LowerGradient, iterations: int, tolerance: 
     return lanczos(lambda w: oracle.product(lower, w).y, start, iterations, tolerance)
 
 
+def is_convex_at(oracle: Oracle, point: Pair) -> bool:
+    """False if a few Lanczos iterations find a clearly negative curvature."""
+    spectrum = curvature(oracle, oracle.lower(point, products=True, precise=True), _QUICK_ITERATIONS, 0.0)
+    return spectrum.least >= -_NEGATIVE * spectrum.norm
+
+
+def softest_direction(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum) -> Tensor | None:
+    """The unit vector of least curvature, or None if no entry is free."""
+    if not spectrum.coordinates:
+        return None
+    return least_direction(lambda w: oracle.product(lower, w).y, _start(oracle, lower), spectrum)
+
+
 def leave_saddle(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum | None = None) -> Pair | None:
     """A nearby point with a lower g, along the direction of least curvature and on the side that f prefers.
 
     None means that there is none. Comparing values exposes an inflection point as well as a saddle or a maximum.
     """
     spectrum = spectrum or curvature(oracle, lower, _LANCZOS_ITERATIONS, _LANCZOS_TOLERANCE)
-    if not spectrum.coordinates:
+    if (direction := softest_direction(oracle, lower, spectrum)) is None:
         return None
-    direction = least_direction(lambda w: oracle.product(lower, w).y, _start(oracle, lower), spectrum)
-    value, residual, size = oracle.read(lower.value, lower.feasibility, 1 + lower.point.y.norm())
+    value, residual, size = oracle.read(lower.value, lower.feasibility, oracle.problem.length + lower.point.y.norm())
     push, found = _PUSH * size, []
     # What the remaining gradient and rounding explain is no evidence.
     bar = value - push * residual - 8 * rounding(direction) * (abs(value) + spectrum.norm * push**2)

@@ -42,11 +42,14 @@ def linearise(oracle: Oracle, point: Pair) -> LowerGradient:
     return oracle.lower(point, products=True, precise=True)
 
 
-def solve_lower(oracle: Oracle, start: Pair, passes: int, tolerance: float = 0.0) -> LowerSolution:
+def solve_lower(
+    oracle: Oracle, start: Pair, passes: int, tolerance: float = 0.0, radius: float = math.inf
+) -> LowerSolution:
     """Descend g in y from `start`, with about `passes` gradients and Hessian-vector products.
 
     It has converged when ‖v‖ is under `tolerance` or is no more than the rounding of y would cause, or when Newton's
     steps are under √ε · (1 + ‖y‖) and no longer help. Directions that g leaves free stay where they are.
+    `radius` limits the first step.
 
     Raises:
         NonFinite: If g is not finite at `start`.
@@ -54,11 +57,12 @@ def solve_lower(oracle: Oracle, start: Pair, passes: int, tolerance: float = 0.0
     lower = linearise(oracle, oracle.geometry.admit(start))
     (first,) = oracle.read(lower.feasibility)
     rows, measured_at = torch.zeros_like(lower.y), first if tolerance else math.inf
-    residual, radius, short_steps = first, math.inf, 0
+    residual, short_steps = first, 0
     while residual > tolerance:
         if residual < _REMEASURE * measured_at:
             rows, measured_at, passes = row_norms(oracle, lower), residual, passes - 2
-        noise, size = oracle.read(rounding(rows) * (rows * lower.point.y).norm(), 1 + lower.point.y.norm())
+        y = lower.point.y
+        noise, size = oracle.read(rounding(rows) * (rows * y).norm(), oracle.problem.length + y.norm())
         if residual <= noise or passes < 2:
             return LowerSolution(lower, residual <= noise)
         radius = min(radius, size)

@@ -119,7 +119,8 @@ class Rebuilder:
         kind = type(self.module).__name__
         return SetupError(
             f"{kind} cannot be built again from its `hparams`: {why}. Call `self.save_hyperparameters()` in its "
-            f"constructor, or pass a function that builds it: its class, or the like of `lambda lr=0.001: {kind}(..., lr=lr)`."
+            "constructor, or pass a function that builds it: its class, or the like of "
+            f"`lambda lr=0.001: {kind}(..., lr=lr)`."
         )
 
 

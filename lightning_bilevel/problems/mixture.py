@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_bilevel.derivatives.batches import count_rows
-from lightning_bilevel.errors import SetupError, check_count, check_number
+from lightning_bilevel.errors import SetupError, check_count, check_number, quoted
 from lightning_bilevel.problems.supervised import SupervisedProblem
 
 
@@ -38,7 +38,7 @@ class SourceMixture(SupervisedProblem):
         **kwargs: Any,
     ) -> None:
         if loss is not None and not callable(loss):
-            raise SetupError(f"`loss` got {loss!r}. Pass a function of (outputs, targets), or None.")
+            raise SetupError(f"`loss` got {quoted(loss)}. Pass a function of (outputs, targets), or None.")
         super().__init__(model=model, loss=loss or nn.functional.cross_entropy, num_classes=num_classes, **kwargs)
         self._own_loss = loss is None
         self.sources = sources = _names(sources)
@@ -107,12 +107,12 @@ class SourceMixture(SupervisedProblem):
             loss = outputs.get("loss") if isinstance(outputs, Mapping) else getattr(outputs, "loss", None)
             if loss is None:
                 raise SetupError(
-                    f'The model gave no `.loss` for a batch with the keys {list(batch)}. Add "labels" to the '
+                    f'The model gave no `.loss` for a batch with the keys {quoted(list(batch))}. Add "labels" to the '
                     "samples, or pass `loss`."
                 )
             return self._scalar(loss)
         if "labels" not in batch:
-            raise SetupError(f'`loss` needs the batch\'s "labels", but its keys are {list(batch)}.')
+            raise SetupError(f'`loss` needs the batch\'s "labels", but its keys are {quoted(list(batch))}.')
         outputs = self({key: value for key, value in batch.items() if key != "labels"})
         return self._scalar(self.loss(outputs, batch["labels"]))
 
@@ -140,5 +140,7 @@ def _names(sources: Any) -> list[str]:
 def _shares(shares: Any, count: int) -> list[float]:
     values = shares.tolist() if hasattr(shares, "tolist") else shares
     if not isinstance(values, list | tuple) or len(values) != count:
-        raise SetupError(f"`initial_shares` got {shares!r}. Pass a list with a number for each of the {count} sources.")
+        raise SetupError(
+            f"`initial_shares` got {quoted(shares)}. Pass a list with a number for each of the {count} sources."
+        )
     return [check_number("initial_shares", share, above=0) for share in values]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmetrics.classification import MulticlassAccuracy
 
 from lightning_bilevel.data.labelled import LAYOUTS, split
-from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.errors import SetupError, check_count, quoted
 from lightning_bilevel.module import BilevelLightningModule
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -22,7 +22,7 @@ class SupervisedProblem(BilevelLightningModule):
     def __init__(self, model: nn.Module, loss: Loss, num_classes: int | None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if not isinstance(model, nn.Module):
-            raise SetupError(f"`model` got {model!r}. Pass an instance of `torch.nn.Module`.")
+            raise SetupError(f"`model` got {quoted(model)}. Pass an instance of `torch.nn.Module`.")
         self.model = model
         self.loss = loss
         self.accuracy = nn.ModuleDict()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_bilevel.derivatives.distributed.sharding import is_sharded, sharded_layers, sum_of_squares
-from lightning_bilevel.errors import SetupError, check_choice, check_number
+from lightning_bilevel.errors import SetupError, check_choice, check_number, quoted
 from lightning_bilevel.problems.supervised import SupervisedProblem
 
 Per = Literal["model", "layer", "weight"]
@@ -41,7 +41,7 @@ class LearnedWeightDecay(SupervisedProblem):
         **kwargs: Any,
     ) -> None:
         if loss is not None and not callable(loss):
-            raise SetupError(f"`loss` got {loss!r}. Pass a function of (outputs, targets), or None.")
+            raise SetupError(f"`loss` got {quoted(loss)}. Pass a function of (outputs, targets), or None.")
         super().__init__(model=model, loss=loss or nn.functional.cross_entropy, num_classes=num_classes, **kwargs)
         check_choice("per", per, get_args(Per))
         check_choice("form", form, get_args(Form))

@@ -1,4 +1,4 @@
-"""What a refit must know of a module's past: where y started, and where and how long it was trained."""
+"""What a refit and a certificate need of a module's past: where it started, and where and how long it trained."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -26,6 +26,7 @@ class History:
     fitted: DeviceConfig | None = None
     blueprint: Blueprint | None = None
     _awaited: dict[str, Tensor] | None = None
+    _first_x: dict[str, Tensor] | None = None
 
     def __init__(self) -> None:
         self.steps = 0
@@ -47,12 +48,18 @@ class History:
     def before_training(self, module: Any) -> None:
         """Call before a fit, and before trained weights are loaded. Only the first call counts."""
         if not self._trained:
-            self._start, self._trained = _copy(module, _lower_names(module)), True
+            self._note_start(module)
+            self._trained = True
 
     def before_loading(self, module: Any) -> None:
         """Weights of unknown origin may be trained, as after `ddp_spawn`, or be the start of a coming fit."""
         if self._start is None:
-            self._start = _copy(module, _lower_names(module))
+            self._note_start(module)
+
+    def _note_start(self, module: Any) -> None:
+        self._start = _copy(module, lower := _lower_names(module))
+        upper = _names(module, listed(module.upper_parameters(), "upper_parameters")) if lower else ()
+        self._first_x = _copy(module, upper)
 
     def include(self, module: Any, names: Iterable[str]) -> None:
         """Call when parameters were frozen or unfrozen, before any of those named has moved for the first time."""
@@ -62,7 +69,8 @@ class History:
 
     def start_of(self, module: Any, block: Block) -> Tensor:
         names = {id(tensor): name for name, tensor in _tensors(module).items()}
-        return block.flatten([(self._start or {}).get(names[id(p)], p).to(p.device) for p in block.parameters])
+        start = (self._first_x or {}) | (self._start or {})
+        return block.flatten([start.get(names.get(id(p), ""), p.detach()).to(p.device) for p in block.parameters])
 
     def untrained_copy(self, module: Any) -> Any:
         """The same x, with y back at its start. The copy of a sharded module gets its weights once it is sharded."""

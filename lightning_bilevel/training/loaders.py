@@ -34,7 +34,7 @@ class Loaders:
             source = {level: one.loader if isinstance(one, Held) else one for level, one in source.items()}
         self._source: Any = source
         self.validation: Any = getattr(trainer.lightning_module, "_validation_loader", None)
-        self._generators = [(generator, generator.initial_seed()) for generator in _own_generators(self._source)]
+        self._generators = [(generator, generator.initial_seed()) for generator in own_generators(self._source)]
         sources = (trainer.datamodule, trainer.lightning_module)  # type: ignore[attr-defined]
         self._owners = [next((s for s in sources if s is not None and overrides(s, hook)), None) for hook in _TRANSFER]
 
@@ -148,7 +148,7 @@ def _samplers(loaders: Any) -> list[Any]:
     return list({id(sampler): sampler for sampler in (getattr(holder, "sampler", None) for holder in holders)}.values())
 
 
-def _own_generators(loaders: Any) -> Iterable[torch.Generator]:
+def own_generators(loaders: Any) -> Iterable[torch.Generator]:
     found = (getattr(holder, "generator", None) for holder in (*each_loader(loaders), *_samplers(loaders)))
     return {id(generator): generator for generator in found if isinstance(generator, torch.Generator)}.values()
 

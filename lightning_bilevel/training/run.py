@@ -1,12 +1,13 @@
 """One solver at work on one problem: each step happens whole or not at all."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import product
 from typing import Any
 
 import torch
 
-from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
+from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.derivatives.batches import Part, pair_up, split
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.oracle import Overflow
@@ -18,6 +19,7 @@ from lightning_bilevel.solvers.base import Diverged, Solver
 from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.solvers.torch_optimizer import TorchOptimizer
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format, migrate
+from lightning_bilevel.training.flawed_data import FlawedBatches, Parts
 from lightning_bilevel.training.history import History
 
 
@@ -50,6 +52,7 @@ class Run:
         self.rearranged = False
         self.after_step: Callable[[], object] | None = None
         self._flags = _flags(problem)
+        self._flawed = FlawedBatches()
 
     def follow_parameters(self, clock: int, thorough: bool) -> None:
         """Start the solver again if parameters were frozen or unfrozen or, with `thorough`, replaced."""
@@ -77,7 +80,7 @@ class Run:
             self.parts = {}
 
     def step(self, batch: Any, clock: int, precision: Precision | None = None) -> bool:
-        """Take one step, and return False if a float16 overflow dropped it."""
+        """Take one step, and return False if a float16 overflow or a flaw in the data dropped it."""
         batches = dict(zip(("upper", "lower"), pair_up(batch), strict=True))
         self.parts = {level: split(batches[level], self.micro_batches) for level in self.solver.levels}
         self.precision = Precision(precision and precision.autocast)
@@ -87,10 +90,14 @@ class Run:
         try:
             with oracle.session():
                 figures = oracle.commit(self.acting.step(oracle, state))
+            if not oracle.healthy and self._has_flawed_data(Pair(oracle.x, oracle.y), clock):
+                return False
         except Overflow:
             self.problem.choice = choice
             return False
         except NonFinite as failure:
+            if self._has_flawed_data(oracle.origin, clock):
+                return False
             raise self._explain(failure, clock) from None
         except Diverged as failure:
             self.problem.x.write(failure.point.x)
@@ -107,10 +114,10 @@ class Run:
         return True
 
     def _explain(self, failure: NonFinite, clock: int) -> BilevelError:
-        if self.state.steps == 0 and "next point" not in str(failure) and self._fails_here(failure, clock):
+        if self.state.steps == 0 and "next point" not in str(failure) and self._fails_on(self.parts, clock, failure):
             return BadStart(
                 f"At the starting point {failure}, which is not finite. Start inside the loss's domain, "
-                "and check the first batch for NaN."
+                "and check the module's own tensors for NaN."
             )
         steps = " and ".join(f"`{name}`" for name in self.solver.step_arguments)
         remedy = f"Lower {steps}, or set" if steps else "Check the data and the losses for NaN, or set"
@@ -119,14 +126,22 @@ class Run:
             f"{remedy} `gradient_clip_val` on the module. The parameters keep their last finite values."
         )
 
-    def _fails_here(self, failure: NonFinite, clock: int) -> bool:
-        """Whether the present point is at fault, and not one that a solver's inner steps led to."""
-        oracle = Oracle(self.problem, self.parts, clock=clock, precision=self.precision)
+    def _has_flawed_data(self, start: Pair, clock: int) -> bool:
+        """If so, the parameters are back at the `start` of the step."""
+        fails_on = partial(self._fails_on, clock=clock, at=start)
+        if flawed := self._flawed.is_flawed(self.parts, clock, self.problem.ranks, fails_on):
+            self.problem.x.write(start.x)
+            self.problem.y.write(start.y)
+        return flawed
+
+    def _fails_on(self, parts: Parts, clock: int, failure: NonFinite | None = None, at: Pair | None = None) -> bool:
+        """Whether the point itself is at fault, and not one that a solver's inner steps led to."""
+        oracle = Oracle(self.problem, parts, clock=clock, precision=self.precision)
         try:
             with oracle.session(observe=False):
-                if "upper" in self.parts:
-                    oracle.upper()
-                lower = oracle.lower(wrt_x=True)
+                if "upper" in parts:
+                    oracle.upper(at)
+                lower = oracle.lower(at, wrt_x=True)
                 if "Hessian" in str(failure):
                     oracle.product(lower, lower.y)
                 oracle.read()

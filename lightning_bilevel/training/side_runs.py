@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.history import History
+from lightning_bilevel.training.loaders import own_generators
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -47,12 +49,17 @@ def untrained_copy(module: Module) -> Module:
 
 
 @contextmanager
-def lent(data: Any) -> Iterator[None]:
-    """Give a DataModule back to the Trainer that it had."""
-    owner = getattr(data, "trainer", None)
+def lent(data: Any, validation: Any = None) -> Iterator[None]:
+    """Give a DataModule back to the Trainer that it had, and loaders back with their own generators as they were."""
+    owner, held = getattr(data, "trainer", None), list(vars(data).values()) if hasattr(data, "trainer") else [data]
+    generators = [item for item in held if isinstance(item, torch.Generator)]
+    generators += [generator for item in (*held, validation) for generator in own_generators(item)]
+    states = [generator.get_state() for generator in generators]
     try:
         yield
     finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
         if isinstance(data, LightningDataModule):
             data.trainer = owner
 

@@ -11,8 +11,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from lightning_bilevel.derivatives import Oracle, Pair, Problem, randomness
-from lightning_bilevel.derivatives.batches import count_rows, deal, weigh
+from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem, randomness
+from lightning_bilevel.derivatives.batches import count_rows, deal, find_non_finite, weigh
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
@@ -71,6 +71,11 @@ class TrialEvaluator:
         if self.problem.x.size > FEW and count_rows(self._upper):
             self._holds_back = _FOLDS * self.problem.x.size >= sum(map(self._rows, self._batches("upper")))
 
+    @property
+    def first(self) -> Any:
+        """The first lower batch."""
+        return self._sample[0]
+
     @contextmanager
     def oracle(self, upper: Any = None, lower: list[Any] | None = None, clock: int = 0) -> Iterator[Oracle]:
         """On the first batch of each level, unless others are given."""
@@ -92,8 +97,12 @@ class TrialEvaluator:
         with evaluating(self._module):
             for clock, (batch, held_back) in enumerate(self._upper_pieces()):
                 weight = self._rows(batch)
-                with self.oracle(batch, clock=clock) as oracle:
-                    sums[held_back] += weight * oracle.read(oracle.upper_value())[0]
+                try:
+                    with self.oracle(batch, clock=clock) as oracle:
+                        sums[held_back] += weight * oracle.read(oracle.upper_value())[0]
+                except NonFinite as failure:
+                    failure.add_note(find_non_finite(batch, f"upper batch {clock}") or "")
+                    raise
                 rows[held_back] += weight
         return sum(sums) / sum(rows), sums[1] / rows[1] if rows[1] else None
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
-from tqdm.auto import tqdm
 
+from lightning_bilevel import bars
 from lightning_bilevel.errors import DivergenceError
 from lightning_bilevel.tuning.folder import Folder
 from lightning_bilevel.tuning.progress import CHECKS, Progress
@@ -40,10 +40,7 @@ class Loop:
     def run(self, kept: Any, show: bool | None) -> Tuning:
         """`kept` is the best module so far. With a `show` of None the bar is drawn only on a terminal."""
         subject, steps = self.fits.subject, self.facts.steps
-        hidden = None if show is None else not show
-        with tqdm(
-            desc="Tuning", total=self.budget * steps, initial=self._done * steps, unit="step", disable=hidden
-        ) as bar:
+        with bars.progress(show, desc="Tuning", total=self.budget * steps, initial=self._done * steps) as bar:
             try:
                 kept, reason = self._search(kept, bar)
                 while waiting := self.progress.unchecked(self.budget):

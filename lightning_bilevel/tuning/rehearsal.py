@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite
-from lightning_bilevel.derivatives.batches import is_pair
+from lightning_bilevel.derivatives.batches import find_non_finite, is_pair
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.training.fingerprint import Fingerprint
@@ -93,10 +93,9 @@ def _look(subject: Subject, validates: bool, read_data: bool, visit: Visit) -> F
         try:
             x, beginning = evaluator.problem.x.read().cpu(), measure_beginning(evaluator)
         except NonFinite as failure:
-            raise SetupError(
-                f"At the starting point {failure}, which is not finite. Start inside the loss's domain, and check the "
-                "data for NaN."
-            ) from None
+            where = "".join(getattr(failure, "__notes__", ())) or find_non_finite(evaluator.first, "the first batch")
+            advice = where or "Start inside the loss's domain."
+            raise SetupError(f"At the starting point {failure}, which is not finite. {advice}") from None
         if subject.learned:
             followed = problem.followed
             notes += [

@@ -86,7 +86,7 @@ class Proposer:
             study = self._own_study(history) if self.sampler is None else self._their_study(history)
             for _ in range(_TRIES[0]):
                 self._open = study.ask(self.space)
-                proposed = dict(self._open.params)
+                proposed: dict[str, Any] = dict(self._open.params)
                 for values in ([self._damped(proposed, history)] if self.sampler is None else []) + [proposed]:
                     if values not in used:
                         return values

@@ -100,6 +100,8 @@ class Search:
             lower |= centre.dead or trial.loss < centre.loss + _TIE * self.scale
         lower |= centre.dead and not trial.dead and trial.loss < math.inf
         self.radii = self._radii(trial, move, lower)
+        if lower and self.last_gain < centre.loss - trial.loss < math.inf:  # The gains grow, so no minimum is near.
+            self.radii = self.radii.maximum((_LONGER**2 * move.abs()).clamp_max(_FIRST_STEP))
         if lower:
             self.centre, self.last_gain, self.misses, trial = trial, abs(centre.loss - trial.loss), 0, centre
         else:

@@ -80,7 +80,9 @@ class Trainings:
             cause = failure.__cause__
         raise cause or AssertionError
 
-    def train(self, setting: Setting, task: Callable[[Visit], T], logs: str, watcher: Callback) -> tuple[Any, T]:
+    def train(
+        self, setting: Setting, task: Callable[[Visit], T], logs: str | None = None, *watchers: Callback
+    ) -> tuple[Any, T]:
         """The trained module and what `task` made of it. It raises `Failed` for an error before the task."""
         callbacks = self._fresh_callbacks()
         options = {
@@ -89,12 +91,13 @@ class Trainings:
             "num_sanity_val_steps": 0,
             **({} if self.validates else {"limit_val_batches": 0}),
             **self.options,
-            "logger": TensorBoardLogger(logs, "", "", default_hp_metric=False)
-            if self._logger is True
-            else self._logger,
-            "default_root_dir": logs,
+            "logger": self._logger,
         }
-        return self._fit(Opening(self.subject, setting, None), task, [*callbacks, watcher], options)
+        if logs is not None:
+            options["default_root_dir"] = logs
+            if self._logger is True:
+                options["logger"] = TensorBoardLogger(logs, "", "", default_hp_metric=False)
+        return self._fit(Opening(self.subject, setting, None), task, [*callbacks, *watchers], options)
 
     def _fit(
         self, opening: Opening, task: Callable[[Visit], T], callbacks: list[Callback], options: dict[str, Any]
@@ -105,10 +108,11 @@ class Trainings:
             try:
                 twin, data = subject.module(opening.setting), subject.datamodule(opening.setting)
                 closing = Closing(opening, task, twin.solver if subject.is_bilevel else None, folder)
+                borrowed = lent(data, subject.validation)
                 if subject.is_bilevel:
                     data, callbacks = _train_y_alone(twin, data, callbacks)
                 trainer = Trainer(callbacks=[opening, *callbacks, closing], **{"default_root_dir": folder, **options})
-                with lent(data):
+                with borrowed:
                     trainer.fit(twin, data, subject.validation)
                 self.ranks = Ranks.of_all() if trainer.world_size > 1 and closing.results else Ranks()
                 return self._kept(twin, closing.solver, trainer), closing.collect()

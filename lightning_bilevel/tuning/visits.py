@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.derivatives import randomness
-from lightning_bilevel.derivatives.batches import is_pair, tensors_in
+from lightning_bilevel.derivatives.batches import find_non_finite, is_pair, tensors_in
 from lightning_bilevel.derivatives.blocks import Block
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.errors import SetupError
@@ -132,6 +132,8 @@ class Opening(Rehearsal):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if isinstance(loss := outputs.get("loss") if isinstance(outputs, Mapping) else outputs, Tensor):
             self._first_loss = loss.detach() if self._first_loss is None else self._first_loss
+            if trainer.current_epoch == 0 and not self.subject.is_bilevel:
+                self._check_data(loss, batch, batch_idx)
             self._last_losses.append(loss.detach())
         if self.steps == 1 and self.subject.is_bilevel:
             run_of(trainer).problem.y.write(self.start.to(pl_module.device))
@@ -139,6 +141,13 @@ class Opening(Rehearsal):
         ending = self.steps == 1 or last_epoch or trainer.global_step >= trainer.max_steps > 0
         if ending and (self.subject.objective.monitor or not self.subject.is_bilevel):
             trainer.should_stop, trainer.check_val_every_n_epoch = True, 1  # A Trainer validates before it stops.
+
+    def _check_data(self, loss: Tensor, batch: Any, index: int) -> None:
+        """Only the first loss that is not finite points to its cause."""
+        if loss.isfinite().all() or (self._last_losses and not self._last_losses[-1].isfinite().all()):
+            return
+        if where := find_non_finite(batch, f"training batch {index}"):
+            raise SetupError(f"The training loss is not finite. {where} Drop or fill such rows.")
 
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._before = set(trainer.callback_metrics)

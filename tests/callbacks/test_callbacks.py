@@ -70,7 +70,7 @@ def test_the_progress_bar_shows_phase_feasibility_and_upper_loss(capsys, monkeyp
     monkeypatch.setenv("COLUMNS", "200")  # Older tqdm cuts the bar to this width, even without a terminal.
     fit(switching(), 3, None, TQDMProgressBar(), enable_progress_bar=True)
     shown = "".join(capsys.readouterr())
-    assert all(name in shown for name in ("phase", "feasibility", "upper_loss"))
+    assert all(name in shown for name in ("phase=FRG", "feasibility", "upper_loss"))
 
 
 def report(module, steps, data=None):
@@ -95,6 +95,14 @@ def test_the_report_says_when_x_saw_no_hypergradient():
     text = report(module, 10, regression_data())
     assert "never left FRG, so x saw no hypergradient" in text
     assert "last batch of 8" in text
+
+
+@pytest.mark.parametrize("batch_size", [8, 128])
+def test_the_report_claims_no_gain_and_speaks_of_noise_only_on_minibatches(batch_size):
+    text = report(Regression(), 10, regression_data(batch_size))
+    assert "f alone says nothing of x. `refit_gain" in text
+    assert "learns x in both phases" in text
+    assert ("minibatch's noise" in text) == (batch_size == 8)
 
 
 def test_the_report_opens_with_f_and_x():

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 from benchmarks.solvers.everyday import classic
 from benchmarks.solvers.everyday.parts import Variant
 from benchmarks.solvers.hard import CASES, Formula
-from lightning_bilevel import BoxProblem, QuarticProblem, SetupError, SineProblem, certify, refit
+from lightning_bilevel import BilevelDataModule, BoxProblem, QuarticProblem, SetupError, SineProblem, certify, refit
 from lightning_bilevel.implicit import solve_lower
 from tests.support import Regression, fit, flat, samples
 
@@ -194,3 +194,18 @@ def test_the_verdict_does_not_rest_on_what_solve_lower_says_of_itself(claim, mon
         "lightning_bilevel.implicit.response.solve_lower", lambda *a: honest(*a)._replace(converged=claim)
     )
     assert certify(module).solved
+
+
+def test_it_takes_what_fit_takes():
+    class Doubled(BilevelDataModule):
+        def on_after_batch_transfer(self, batch, index):
+            return {level: [2 * batch[level][0], batch[level][1]] for level in ("upper", "lower")}
+
+    module, (upper, lower) = Regression(width=3).double(), (samples(10, 0), samples(23, 1))
+    expected = figures(certify(module, [upper.tensors], [lower.tensors]))
+    for data in (BilevelDataModule(upper, lower, 4), {"upper": DataLoader(upper, 4), "lower": DataLoader(lower, 7)}):
+        assert figures(certify(module, data)) == pytest.approx(expected, rel=1e-5)
+    doubled = ([(2 * rows.tensors[0], rows.tensors[1])] for rows in (upper, lower))
+    assert figures(certify(module, Doubled(upper, lower))) == pytest.approx(
+        figures(certify(module, *doubled)), rel=1e-5
+    )

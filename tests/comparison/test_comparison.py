@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 from unittest.mock import patch
 
+import lightning as L
 import pytest
 
 from benchmarks.solvers.hard import CASES, Formula
@@ -55,6 +56,23 @@ def test_finished_runs_survive_an_interruption_but_not_a_change_of_the_problem()
         assert [rows("results.csv")[0], rows("results.csv")[1]["solver"]] == [finished, "MEHA"]
         with pytest.raises(AssertionError, match="ran again"):
             race(lambda: SineProblem(c=3), solvers=solvers)
+
+
+class Clamp(L.Callback):
+    def __init__(self, limit):
+        self.limit = limit
+
+    def on_train_batch_end(self, trainer, module, *_):
+        module.y.data.clamp_(-self.limit, self.limit)
+
+
+def test_a_run_is_not_reused_under_other_callbacks_or_options(messages):
+    results = []
+    for limit, options in [(100.0, {}), (0.01, {}), (100.0, {"precision": "64-true"}), (100.0, {})]:
+        assert "were read" not in messages.getvalue()
+        results.append(race(solvers=[TPHSD()], callbacks=[Clamp(limit)], **options).runs[0].final)
+    assert results[1] != results[0] == results[3]
+    assert "1 finished runs were read" in messages.getvalue()
 
 
 def test_the_papers_rule_rewards_an_infeasible_point_and_the_other_does_not():

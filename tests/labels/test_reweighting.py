@@ -14,6 +14,7 @@ from torch.utils.data import TensorDataset
 from lightning_bilevel import SOBA, NoisyLabelDataModule, SampleReweighting, SetupError, compare, refit
 from lightning_bilevel.cli import main
 from lightning_bilevel.labels.reweighting import named_models
+from lightning_bilevel.training.refitting import train_afresh
 from tests.images import write_colours
 from tests.labels.support import blobs, linear, moved, noisy_blobs, read
 from tests.support import REPOSITORY, fit, trainer
@@ -214,7 +215,7 @@ def test_the_folder_route_with_a_torchvision_name(folders):
 
 def test_a_comparison_draws_conclusions_from_its_full_runs_alone():
     options = {"seeds": 1, "max_steps": 10, "search": "paper", "search_trials": 2, "search_steps": 3}
-    with patch("lightning_bilevel.labels.reweighting.accuracies.refit", wraps=refit) as refits:
+    with patch("lightning_bilevel.labels.reweighting.accuracies.train_afresh", wraps=train_afresh) as refits:
         found = compare(linear, noisy_blobs()[0], solvers=[SOBA()], progress_bar=False, **options)
     assert refits.call_count == 3
     assert [path.parent.name for path in found.folder.rglob("suspects*.csv")] == ["seed_0"]

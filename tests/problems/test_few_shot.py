@@ -1,6 +1,7 @@
 """`FewShotLearner` and its data."""
 
 import copy
+from collections import UserDict
 
 import lightning as L
 import pytest
@@ -8,7 +9,8 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
-from torch.utils.data import TensorDataset
+from torch.utils.checkpoint import checkpoint
+from torch.utils.data import Dataset, TensorDataset
 
 from benchmarks.problems.few_shot import saved_bytes
 from lightning_bilevel import DivergenceError, FewShotDataModule, FewShotLearner, SetupError, SinusoidProblem
@@ -181,3 +183,72 @@ def test_the_implicit_form_finds_the_minimum_from_a_rate_that_is_unstable():
         0.4 * inputs.T @ inputs + torch.eye(4), 0.4 * inputs.T @ targets[:, 0] + flat(learner)
     )
     torch.testing.assert_close(flat(learner.adapt(inputs, targets)), expected, rtol=0, atol=1e-6)
+
+
+def test_an_adapted_model_labels_one_sample_as_it_does_in_a_batch():
+    inputs, labels = clusters(3).tensors
+    learner = FewShotLearner(network(nn.BatchNorm1d(6), outputs=3), inner_steps=30)
+    model = learner.adapt(inputs[:15], labels[:15])
+    torch.testing.assert_close(torch.cat([model(row[None]) for row in inputs]), model(inputs))
+    support = (inputs[None, :15], labels[None, :15])
+    torch.testing.assert_close(model(inputs[:15]), learner.predict_step({"support": support, "query": support})[0])
+
+
+class Frugal(nn.Sequential):
+    """Recomputes all but its last layer."""
+
+    reentrant = False
+
+    def forward(self, inputs):
+        body = nn.Sequential(*list(self)[:-1])
+        return self[-1](checkpoint(body, inputs.detach().requires_grad_(), use_reentrant=self.reentrant))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_activation_checkpoint_gives_the_right_hypergradient_or_is_refused(form):
+    plain, frugal = (
+        FewShotLearner(model, hypergradient=form, adapted_layers=["2"]).double()
+        for model in (network(), Frugal(*network()))
+    )
+    torch.testing.assert_close(hypergradient(frugal, tasks()), hypergradient(plain, tasks()))
+    for reentrant in (False, True):
+        model = Frugal(*network())
+        model.reentrant = reentrant
+        with pytest.raises(SetupError, match="activation checkpoint around layers that adapt"):
+            FewShotLearner(model, hypergradient=form).double().query_loss(tasks())
+        assert all(weight.isfinite().all() and weight.grad is None for weight in model.parameters())
+
+
+class Animals(Dataset):
+    def __init__(self, targets, label):
+        self.targets, self.label = targets, label
+
+    def __len__(self):
+        return len(self.targets)
+
+    def __getitem__(self, row):
+        return torch.tensor([float(self.label(row))]), self.label(row)
+
+
+@pytest.mark.parametrize("label", [lambda row: row % 15 // 5, lambda row: row // 50])
+@pytest.mark.parametrize("form", [torch.Tensor.tolist, list, lambda targets: targets[:, None]])
+def test_tasks_follow_the_labels_that_are_served(label, form):
+    data = FewShotDataModule(Animals(form(torch.arange(150) % 15), label), ways=3, queries=1, batch_size=20)
+    batch = next(iter(data.train_dataloader()))
+    assert all(len(task.unique()) == 3 for task in batch["support"][0])
+    assert torch.equal(batch["support"][0], batch["query"][0])
+
+
+def test_a_tokenizer_s_lists_of_any_length():
+    class Bag(nn.Embedding):
+        def forward(self, input_ids, attention_mask):
+            return (super().forward(input_ids) * attention_mask[..., None]).sum(-2)
+
+    rows = [
+        {"input_ids": [1 + i % 5] * (1 + i % 3), "attention_mask": [1] * (1 + i % 3), "label": i % 5} for i in range(30)
+    ]
+    learner = FewShotLearner(Bag(6, 3), inner_steps=50)
+    assert learner.query_loss(next(iter(FewShotDataModule(rows, ways=3, queries=2).train_dataloader()))) < 0.2
+    encoding = UserDict({key: [row[key] for row in rows[:3]] for key in ("input_ids", "attention_mask")})
+    model = learner.adapt(encoding, [2, 0, 1])
+    assert model(torch.tensor([[1], [2], [3]]), torch.ones(3, 1)).argmax(1).tolist() == [2, 0, 1]

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
+import lightning_bilevel
 from lightning_bilevel import (
     BOME,
     F2SA,
@@ -149,3 +150,20 @@ def test_steps_that_are_too_long():
     with pytest.raises(DivergenceError, match="Lower `objective_step` and `feasibility_step`"):
         fit(module, 100, regression_data())
     assert flat(module).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda value: Regression(solver=value),
+        lambda value: Regression(micro_batches=value),
+        lambda value: lightning_bilevel.LearnedWeightDecay(value),
+        lambda value: lightning_bilevel.FewShotLearner(value),
+        lambda value: lightning_bilevel.compare(Regression, solvers=value),
+        lambda value: lightning_bilevel.tune(value, max_steps=1),
+    ],
+)
+def test_a_long_value_is_cut_short(call):
+    with pytest.raises(SetupError) as error:
+        call(list(range(10_000)))
+    assert len(str(error.value)) < 400

@@ -4,11 +4,12 @@ from functools import partial
 
 import pytest
 import torch
+from torch.utils.data import DataLoader
 
 from benchmarks.solvers.ridge import RidgeProblem
 from lightning_bilevel import AdaptiveTPHSD, LowerOnly, compare, refit
-from tests.support import Regression, fit, flat, regression_data
-from tests.tuning_support import quiet_tune
+from tests.support import Regression, fit, flat, regression_data, samples
+from tests.tuning_support import LEAST, TRAIN, Ridge, exact_loss, quiet_tune, ridge_data
 
 
 def test_it_reaches_the_closed_form_and_leaves_the_module():
@@ -66,3 +67,47 @@ def test_a_module_that_keeps_its_losses_is_copied():
     assert torch.equal(flat(refit(module, regression_data())), flat(refit(plain, regression_data())))
     found = quiet_tune(module, regression_data(), max_steps=3, trainings=2)
     assert torch.equal(flat(refit(found.module, regression_data())), flat(found.module))
+
+
+def unequal_penalties():
+    class Each(Ridge):
+        def lower_loss(self, batch):
+            return self.upper_loss(batch) + (self.x.exp() * self.y.square()).sum()
+
+    module = Each()
+    module.x.data = torch.linspace(-6, 12, 16, dtype=torch.float64)
+    inputs, targets = TRAIN
+    return module, torch.linalg.solve(inputs.T @ inputs / 30 + module.x.exp().diag(), inputs.T @ targets / 30)
+
+
+@pytest.mark.parametrize("batch_size", [8, 128])
+def test_it_converges_on_a_convex_loss_or_says_that_it_did_not(batch_size, recwarn):
+    module, solution = unequal_penalties()
+    torch.testing.assert_close(refit(module, ridge_data(batch_size)).y, solution, rtol=0, atol=1e-6)
+    assert not [warning for warning in recwarn if "refit" in str(warning.message)]
+    for options in ({"max_steps": 200}, {"solver": LowerOnly(partial(torch.optim.SGD, lr=1e-6))}):
+        with pytest.warns(UserWarning, match="The refit has not converged"):
+            refit(module, ridge_data(batch_size), **options)
+
+
+def test_it_says_so_where_it_cannot_tell(messages):
+    refit(Regression(dropout=0.5), regression_data(), max_steps=3)
+    assert "need not have reached a minimum" in messages.getvalue()
+
+
+@pytest.mark.parametrize("call", [partial(refit, max_steps=5), partial(quiet_tune, max_steps=5, trainings=2)])
+def test_no_generator_moves(call):
+    own = torch.Generator().manual_seed(3)
+    data = {level: DataLoader(samples(24, 0), 8, shuffle=True, generator=own) for level in ("upper", "lower")}
+    module, states = Regression(dropout=0.5), lambda: torch.cat([own.get_state(), torch.get_rng_state()])
+    torch.rand(1, generator=own)
+    before = states()
+    call(module, data)
+    assert torch.equal(states(), before)
+
+
+@pytest.mark.parametrize("batch_size", [16, 128])
+@pytest.mark.parametrize(("form", "start"), [("logarithm", 1e-12), ("logarithm", 1e8), ("plain", 1e-9), ("plain", 1e7)])
+def test_a_fit_finds_a_convex_problem_s_optimum_from_far_away(form, start, batch_size):
+    fit(module := Ridge(start, form), 200 if batch_size == 128 else 1000, ridge_data(batch_size))
+    assert exact_loss(module.decay().item()) < (1.001 if batch_size == 128 else 1.05) * LEAST

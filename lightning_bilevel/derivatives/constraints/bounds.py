@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives.blocks import Block
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.proximal import fits
 
 Bounds = dict[int, tuple[Tensor, Tensor]]
@@ -74,7 +74,7 @@ def _side(given: Any, missing: float, side: str, parameter: Tensor, name: str) -
         bound = given.cpu() if isinstance(given, Tensor) else missing if given is None else given
         bound = torch.as_tensor(bound, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
-        raise SetupError(f"{where} is {given!r}. Pass a number, a tensor, or an infinity for none.") from None
+        raise SetupError(f"{where} is {quoted(given)}. Pass a number, a tensor, or an infinity for none.") from None
     if bound.isnan().any():
         raise SetupError(f"{where} is NaN. Pass a number, or an infinity for none.")
     if bound.numel() != 1 and not fits(bound, parameter.shape):

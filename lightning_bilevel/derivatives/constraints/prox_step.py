@@ -17,7 +17,7 @@ def refresh_prox_step(problem: Problem, y: Tensor, gradient_at: Callable[[Tensor
     """Measure it again at ever longer intervals."""
     if problem.prox_step and clock < problem.prox_step[1]:
         return problem.prox_step[0]
-    base, direction, size = gradient_at(y), problem.y.normal("prox"), 1 + float(y.norm())
+    base, direction, size = gradient_at(y), problem.y.normal("prox"), problem.length + float(y.norm())
     norm = float(base.norm()) / (_REACH * size)
     for _ in range(_ROUNDS):
         sides = (y + direction * (side * _SHIFT * size / direction.norm()) for side in (1, -1))

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from lightning_bilevel.bars import progress
 from lightning_bilevel.data import cache
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ def encoded(encoder: str, keys: Sequence[str], encode: Callable[[list[int]], Ten
         if wanted := {key: row for row, key in enumerate(stored.get("keys", ())) if key in places}:
             rows.update(zip(wanted, stored["features"][list(wanted.values())], strict=True))
     missing, saved = [place for key, place in places.items() if key not in rows], True
-    with tqdm(desc="Encoding", total=len(places), initial=len(rows), unit="sample", disable=not missing) as bar:
+    with progress(None if missing else False, desc="Encoding", total=len(places), initial=len(rows)) as bar:
         for start in range(0, len(missing), _SHARD):
             shard, pieces = missing[start : start + _SHARD], []
             for first in range(0, len(shard), _BATCH):

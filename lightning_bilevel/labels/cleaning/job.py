@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 
 from lightning_bilevel import files
+from lightning_bilevel.bars import is_watched
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.labels.cleaning.page import render
 from lightning_bilevel.labels.cleaning.samples import Samples
@@ -25,7 +26,7 @@ def clean(
 ) -> None:
     """`shown` gives the name under which the user knows a file."""
     trusted = torch.arange(len(samples.labels)) >= len(samples.places)
-    fit = CrossFit(samples.features, samples.labels, trusted, samples.tabular, seed, progress_bar=True)
+    fit = CrossFit(samples.features, samples.labels, trusted, samples.tabular, seed, progress_bar=is_watched())
     verdicts = fit.verdicts()
     table, page = free_paths(output, ".csv", ".html")
     _write_table(table, samples, verdicts, shown)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lightning_bilevel.data.class_names import find, listing, plain
 from lightning_bilevel.data.listing import list_both
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.labels.cleaning import cells, columns, encoders
 from lightning_bilevel.labels.cleaning.table_files import Table, read_table
 from lightning_bilevel.labels.reweighting.cross_fitting import standardised
@@ -80,7 +80,7 @@ def from_tables(
         kept = [number for number in kept if number not in both]
     rows = [table.rows[number] for number in kept] + extra
     names = _whole_numbers_alike([row[table.label] for row in rows])
-    labels, classes = _numbered(names, len(kept), f"The column {label!r} of {path}")
+    labels, classes = _numbered(names, len(kept), f"The column {quoted(label)} of {path}")
     _name_the_classes(names, classes)
     parsed = [columns.Column.of(table.header[place], [row[place] for row in rows]) for place in used]
     encoder = cache(lambda: encoders.TextEncoder(model))
@@ -90,7 +90,7 @@ def from_tables(
         f"{role}: {listing(roles[role])}." for role in sorted(roles, key=lambda r: r not in columns.USED)
     )
     if not features.shape[1]:
-        raise SetupError(f"{path} has no column to judge {label!r} by. {summary}")
+        raise SetupError(f"{path} has no column to judge {quoted(label)} by. {summary}")
     log.info("%s rows. %s", f"{len(rows):,}", summary)
     shown = [place for place in range(len(table.header)) if place != table.label]
     return Samples(
@@ -110,7 +110,7 @@ def _content(row: Sequence[str], used: Sequence[int]) -> tuple[str, ...]:
 
 def _place(name: str, table: Table, why: str) -> int:
     if (place := find(name, table.header)) is None:
-        raise SetupError(f"{table.path} has no column {name!r}, {why}. It has {listing(table.header, 30)}.")
+        raise SetupError(f"{table.path} has no column {quoted(name)}, {why}. It has {listing(table.header, 30)}.")
     return place
 
 
@@ -154,7 +154,7 @@ def _numbered(names: Sequence[str], doubted: int, where: str) -> tuple[Tensor, l
     if doubted < _FEWEST:
         raise SetupError(f"{where} has {doubted} samples to judge. It needs {_FEWEST} or more.")
     if len(ours) < 2:
-        raise SetupError(f"{where} has the one class {classes[ours.pop()]!r}. It needs two or more.")
+        raise SetupError(f"{where} has the one class {quoted(classes[ours.pop()])}. It needs two or more.")
     if len(ours) > doubted / 2:
         raise SetupError(
             f"{where} has {len(ours):,} classes for {doubted:,} samples, such as {listing(classes, 3)}. A label can be "

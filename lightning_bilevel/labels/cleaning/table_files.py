@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lightning_bilevel.data.class_names import find, listing, plain
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.labels.cleaning.text_files import read_text
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,9 @@ def read_table(path: Path, label: str | None, encoding: str | None = None) -> Ta
         csv.field_size_limit(limit)
     names = [plain(name) for name in header]
     if names.count(names[place]) > 1 and header.count(header[place]) > 1:
-        raise SetupError(f"{path} has {names.count(names[place])} columns called {header[place]!r}. Rename the others.")
+        raise SetupError(
+            f"{path} has {names.count(names[place])} columns called {quoted(header[place])}. Rename the others."
+        )
     records = [(line, cells) for line, cells in records if cells != header]
     if not records:
         raise SetupError(f"{path} has no rows under its header.")
@@ -53,7 +55,7 @@ def read_table(path: Path, label: str | None, encoding: str | None = None) -> Ta
         if any(cells[len(header) :]):
             raise SetupError(
                 f"Line {line} of {path} has {len(cells)} cells, and the header has {len(header)}. Put quotes around "
-                f"any cell that holds a {separator!r}."
+                f"any cell that holds a {quoted(separator)}."
             )
     if short := [line for line, cells in records if 1 < len(cells) < len(header)]:
         log.warning("%d rows of %s end early, first on line %d. The rest of each is a gap.", len(short), path, short[0])
@@ -101,7 +103,7 @@ def _find_header(text: str, label: str | None, path: Path) -> tuple[str, Record,
             f"{path} has no header of two or more columns, separated by commas, semicolons, tabs or bars. It needs "
             "one for the label, and at least one to judge it by."
         )
-    wanted = f"has no column {label!r}" if label else "does not say which column is the label"
+    wanted = f"has no column {quoted(label)}" if label else "does not say which column is the label"
     raise SetupError(f"{path} {wanted}. Pass --label with one of {listing(widest, 30)}, or add a header row.")
 
 

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     try:
         text = raw.decode(encoding)
     except LookupError as error:
-        raise SetupError(f"--encoding got {encoding!r}. Pass a name such as utf-8, cp1252 or shift_jis.") from error
+        raise SetupError(
+            f"--encoding got {quoted(encoding)}. Pass a name such as utf-8, cp1252 or shift_jis."
+        ) from error
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise SetupError(f"Line {line} of {path} is not {encoding}. Save it as UTF-8, or pass --encoding.") from error

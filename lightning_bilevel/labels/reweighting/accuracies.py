@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.labels.noisy import NoisyLabelDataModule
 from lightning_bilevel.labels.reweighting.predictions import predict
-from lightning_bilevel.training.refitting import refit
+from lightning_bilevel.training.refitting import train_afresh
 
 _WORDS = {
     "no_cleaning": "with no cleaning",
@@ -31,7 +31,7 @@ def refit_hits(module: Any, data: NoisyLabelDataModule, steps: int, precision: A
     hits = {}
     try:
         for name, (source, module.weights) in trials.items():
-            refitted = refit(module, source, max_steps=steps, precision=precision)
+            refitted = train_afresh(module, source, steps, None, {"precision": precision})
             choice, labels = predict(refitted, data.val_dataloader(), lambda logits, _: logits.argmax(1))
             hits[name] = choice == labels
     finally:

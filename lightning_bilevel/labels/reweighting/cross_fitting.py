@@ -15,7 +15,7 @@ from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.labels.reweighting.noise import Noise, Verdicts, judge, label_loss
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import LowerOnly
-from lightning_bilevel.training.refitting import refit
+from lightning_bilevel.training.refitting import train_afresh
 from lightning_bilevel.tuning.job import tune_silently
 
 FOLDS = 5
@@ -155,7 +155,7 @@ class CrossFit:
         """The held-out logits of heads that train on the rows in `used` and take their labels at face value."""
         rows = self.rows._replace(trusted=torch.ones_like(used), used=used)
         with randomness.seeded(self._seed):
-            heads = refit(self.heads, self._data(rows), max_steps=self.steps)
+            heads = train_afresh(self.heads, self._data(rows), self.steps, None, {})
         with torch.no_grad():
             return heads.held_out_logits(rows)
 

@@ -4,7 +4,7 @@ import difflib
 
 from torch import nn
 
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
 
 
 def check_name(name: str) -> None:
@@ -14,7 +14,7 @@ def check_name(name: str) -> None:
     if name not in names:
         similar = ", ".join(difflib.get_close_matches(name, names) or ["resnet18"])
         raise SetupError(
-            f"`model` got {name!r}, which is neither a torchvision classifier nor a class that could be imported "
+            f"`model` got {quoted(name)}, which is neither a torchvision classifier nor a class that could be imported "
             f"and built. Pass a name such as {similar}, or the import path of your own `nn.Module`."
         )
 

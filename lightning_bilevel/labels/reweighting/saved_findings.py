@@ -1,5 +1,6 @@
 """Adds the findings to the checkpoints that a fit wrote before it had them."""
 
+import pickle
 import warnings
 from typing import Any
 
@@ -19,11 +20,12 @@ def add_to_checkpoints(trainer: Trainer, module: Any) -> None:
         files.teardown()  # Waits for its writes. It starts again by itself.
     for path in {path for saver in savers for path in (saver.best_model_path, saver.last_model_path) if path}:
         try:
-            checkpoint = files.load_checkpoint(path, weights_only=False)
+            checkpoint = files.load_checkpoint(path, weights_only=True)
             state = checkpoint["state_dict"]
             if "given_labels" in state and torch.equal(state["given_labels"].cpu(), module.given_labels.cpu()):
                 state.update({name: getattr(module, name).to("cpu", copy=True) for name in _BUFFERS})
                 checkpoint["accuracies"] = dict(module.accuracies)
                 files.save_checkpoint(checkpoint, path)
-        except OSError as error:
-            warnings.warn(f"{path} lacks the findings ({error}). Call `trainer.save_checkpoint`.", stacklevel=2)
+        except (OSError, pickle.UnpicklingError) as error:
+            why = error if isinstance(error, OSError) else "it holds more than weights, and is not unpickled"
+            warnings.warn(f"{path} lacks the findings ({why}). Call `trainer.save_checkpoint`.", stacklevel=2)

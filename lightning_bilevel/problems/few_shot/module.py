@@ -11,9 +11,11 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lightning_bilevel.data.labelled import as_tensors
 from lightning_bilevel.derivatives import randomness
-from lightning_bilevel.errors import DivergenceError, SetupError, check_choice, check_count, check_number
+from lightning_bilevel.errors import DivergenceError, SetupError, check_choice, check_count, check_number, quoted
 from lightning_bilevel.problems.few_shot import adaptation
+from lightning_bilevel.problems.few_shot.statistics import keeping_statistics
 from lightning_bilevel.problems.few_shot.task_losses import TaskLosses, Weights, adapting
 from lightning_bilevel.training.copying import copy_module
 
@@ -67,12 +69,12 @@ class FewShotLearner(LightningModule):
     ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
-            raise SetupError(f"`model` got {model!r}. Pass an instance of `torch.nn.Module`.")
+            raise SetupError(f"`model` got {quoted(model)}. Pass an instance of `torch.nn.Module`.")
         if loss is not None and not callable(loss):
-            raise SetupError(f"`loss` got {loss!r}. Pass a function of (outputs, targets), or None.")
+            raise SetupError(f"`loss` got {quoted(loss)}. Pass a function of (outputs, targets), or None.")
         check_choice("hypergradient", hypergradient, get_args(Hypergradient))
         if pull is not None and hypergradient != "implicit":
-            raise SetupError(f"`pull` applies to hypergradient='implicit' alone, not to {hypergradient!r}.")
+            raise SetupError(f"`pull` applies to hypergradient='implicit' alone, not to {quoted(hypergradient)}.")
         self.model, self.loss, self.hypergradient = model, loss or _usual_loss, hypergradient
         usual_steps = 15 if hypergradient == "implicit" else 5
         self.inner_steps = usual_steps if inner_steps is None else check_count("inner_steps", inner_steps)
@@ -88,10 +90,13 @@ class FewShotLearner(LightningModule):
 
     def forward(self, inputs: Any) -> Any:
         """The model's output before any adaptation."""
-        return self.model(**inputs) if isinstance(inputs, dict) else self.model(inputs)
+        return self.model(**inputs) if isinstance(inputs, Mapping) else self.model(inputs)
 
     def adapt(self, inputs: Any, targets: Tensor, steps: int | None = None) -> nn.Module:
-        """A copy of the model that has learned one task's samples, in evaluation mode. The learner does not change."""
+        """A copy of the model that has learned one task's samples, in evaluation mode. The learner does not change.
+
+        Its BatchNorm layers keep the statistics of those samples, so it labels one sample as it does in a batch.
+        """
         count = self.inner_steps if steps is None else check_count("steps", steps, at_least=0)
         with torch.inference_mode(False), torch.enable_grad():
             twin = copy_module(self.model).eval()
@@ -99,11 +104,14 @@ class FewShotLearner(LightningModule):
                 path, _, buffer = name.rpartition(".")
                 setattr(twin.get_submodule(path), buffer, None)
                 twin.get_submodule(path).track_running_stats = False  # type: ignore[assignment]
-            task = apply_to_collection((inputs, torch.as_tensor(targets)), Tensor, lambda tensor: tensor[None])
+            samples = (as_tensors(inputs), torch.as_tensor(targets))
+            task = apply_to_collection(samples, Tensor, lambda tensor: tensor[None])
             support = self._taken(move_data_to_device(task, next(twin.parameters()).device))
             losses, start = TaskLosses(twin, self.loss, vectorised=False), self._start(1)
             weights = self._adapted(lambda own: losses(own, *support)[0], start, support[1], count, graph=False)
             twin.load_state_dict({name: weight[0] for name, weight in weights.items()}, strict=False)
+            with torch.no_grad(), keeping_statistics(twin):
+                losses(weights, *support)
         return twin
 
     def query_loss(self, batch: Any) -> Tensor:
@@ -210,7 +218,9 @@ class FewShotLearner(LightningModule):
         def take(tensor: Tensor) -> Tensor:
             return tensor.to(dtype if tensor.is_floating_point() else tensor.dtype, copy=tensor.is_inference())
 
-        inputs, targets = apply_to_collection(samples, Tensor, take)
+        inputs, targets = samples
+        inputs = dict(inputs) if isinstance(inputs, Mapping) else inputs  # `vmap` knows no other mapping.
+        inputs, targets = apply_to_collection((inputs, targets), Tensor, take)
         return inputs, targets
 
     @contextmanager

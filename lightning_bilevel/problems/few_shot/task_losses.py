@@ -11,7 +11,8 @@ from torch.func import functional_call, vmap
 
 from lightning_bilevel.derivatives.torch_compat import kernels
 from lightning_bilevel.derivatives.torch_compat.memory import is_out_of_memory
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
+from lightning_bilevel.problems.few_shot.recomputation import recomputes
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,7 @@ class TaskLosses:
 
     def __init__(self, model: nn.Module, loss: Loss, vectorised: bool) -> None:
         self.model, self.loss, self.vectorised = model, loss, vectorised
+        self._checked_modes: set[bool] = set()
         norms = {name: layer for name, layer in model.named_modules() if getattr(layer, "track_running_stats", False)}
         self._frozen_norms = [layer for layer in norms.values() if not layer.training]
         # Running statistics would mix the tasks, so a layer that trains normalises by the samples at hand.
@@ -40,6 +42,8 @@ class TaskLosses:
         for layer in self._frozen_norms:
             layer.eval()
         with kernels.twice_differentiable(["attention", "recurrent"]):
+            if torch.is_grad_enabled() and self.model.training not in self._checked_modes:
+                self._check(weights, inputs, targets)
             if self.vectorised:
                 try:
                     return vmap(self._one, randomness="different")(weights, inputs, targets)
@@ -52,6 +56,12 @@ class TaskLosses:
                 self.vectorised = False
                 return result
             return self._in_turn(weights, inputs, targets)
+
+    def _check(self, weights: Weights, inputs: Any, targets: Tensor) -> None:
+        first = apply_to_collection(inputs, Tensor, torch.select, 0, 0)
+        if recomputes(self.model, lambda own: self._one(own, first, targets[0])[0], weights.keys()):
+            self.vectorised = False
+        self._checked_modes.add(self.model.training)
 
     def _in_turn(self, weights: Weights, inputs: Any, targets: Tensor) -> tuple[Tensor, Tensor]:
         apart = {name: weight.unbind() for name, weight in weights.items()}
@@ -81,8 +91,10 @@ def adapting(model: nn.Module, layers: Collection[str] | None) -> list[str]:
     chosen = set(names if layers is None else ())
     for layer in layers or ():
         if not (inside := [name for name in names if f"{name}.".startswith(f"{layer}.")]):
-            known = ", ".join(dict.fromkeys(name.rpartition(".")[0] or name for name in names))
-            raise SetupError(f"`adapted_layers` got {layer!r}, which has no trainable parameter. Choose from {known}.")
+            known = ", ".join(dict.fromkeys(name.rpartition(".")[0] or name for name in names))[:2000]
+            raise SetupError(
+                f"`adapted_layers` got {quoted(layer)}, which has no trainable parameter. Choose from {known}."
+            )
         chosen.update(inside)
     if not chosen:
         raise SetupError("No trainable parameter is left to adapt. Check `adapted_layers`, and what is frozen.")

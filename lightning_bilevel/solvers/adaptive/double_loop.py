@@ -23,6 +23,8 @@ _LAST_STEP = 0.8
 _LONGEST, _LONGEST_WEAK = 1.6, 2.5
 """In units, for an entry whose effect grows with it: a step is at most 1.6 (1 - t), with t the fraction of the run
 that is done, since a late overshoot cannot be undone. An x too weak to matter may take up to 2.5."""
+_FAR = 5.0
+"""An x that is to grow skips all but the last so many units up to where it matters."""
 _WORTHWHILE = 0.03
 """The predicted decrease of f per unit that is worth a whole step towards a weaker x, as a fraction of f's scale."""
 _OVERFITTED = 0.03
@@ -60,6 +62,7 @@ class DoubleLoop:
         longest = _LONGEST * (1 - fraction_done(oracle))
         longest = max(longest, min(_LONGEST_WEAK, scale.units_to_matter))
         step = self.rprop.step(gradient, torch.where(scale.growth == 0, math.inf, longest))
+        step = torch.where(step * scale.growth > 0, step + max(scale.units_to_matter - _FAR, 0) * scale.growth, step)
         self._begin_round(oracle)
         return self._limit_weakening(step, gradient, watchdog.loss_scale, scale.growth)
 

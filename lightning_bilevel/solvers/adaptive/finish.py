@@ -11,7 +11,7 @@ from lightning_bilevel.implicit import leave_saddle, solve_lower
 from lightning_bilevel.implicit.response import PASSES
 from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
 from lightning_bilevel.solvers.adaptive.lagrangian import AugmentedLagrangian
-from lightning_bilevel.solvers.adaptive.reduced_gradient import ReducedGradient
+from lightning_bilevel.solvers.adaptive.reduced_gradient import ReducedGradient, escape
 
 
 def is_small(oracle: Oracle) -> bool:
@@ -27,6 +27,8 @@ class Finish:
     loss: float = math.inf
     reduced: ReducedGradient = field(default_factory=ReducedGradient)
     lagrangian: AugmentedLagrangian = field(default_factory=AugmentedLagrangian)
+    examined: bool = False
+    """Whether the end of both descents has been found to be a minimum of f."""
 
     def step(self, oracle: Oracle) -> tuple[Pair, str | None]:
         """The next point, and the reason to go back to FRG if there is one."""
@@ -34,10 +36,10 @@ class Finish:
             lower, converged = solve_lower(oracle, oracle.origin, PASSES)
             if not converged:
                 return lower.point, "stalled"
-            if escape := leave_saddle(oracle, lower):
-                return escape, "negative_curvature"
+            if below := leave_saddle(oracle, lower):
+                return below, "negative_curvature"
             self.point, (self.loss,) = list(lower.point), oracle.read(oracle.upper_value(lower.point))
-            self.reduced, self.lagrangian = ReducedGradient(), AugmentedLagrangian()
+            self.reduced, self.lagrangian, self.examined = ReducedGradient(), AugmentedLagrangian(), False
         here, bounded, found = Pair(*self.point), bool(oracle.problem.region), None
         if (bounded or is_small(oracle)) and not self.reduced.done:
             found = self.reduced.step(oracle, here, self.loss)
@@ -45,6 +47,10 @@ class Finish:
             found = self.lagrangian.step(oracle, here, self.loss)
         elif self.reduced.lost:
             return here, "stalled"
+        elif not self.examined:
+            found, self.examined = escape(oracle, here, self.loss), True
+            if found:
+                self.reduced, self.lagrangian, self.examined = ReducedGradient(), AugmentedLagrangian(), False
         if found:
             self.point, self.loss = list(found.lower.point), found.loss
         return Pair(*self.point), None

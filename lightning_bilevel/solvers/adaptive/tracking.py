@@ -37,8 +37,9 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
     level = watchdog.observe(oracle, judged_f)
     if watchdog.has_exploded(size) or (level and watchdog.rejects(oracle, level, state.coordinates.scale)):
         return _go_back(oracle, state, loop, size)
-    if level and not state.upper_optimizer and (point := warm_up.restart(oracle, watchdog, level, descent.peak_norm)):
+    if level and not state.upper_optimizer and (point := warm_up.restart(oracle, watchdog, level, descent)):
         state.double_loop, state.convexity.next_test = DoubleLoop(), 0
+        state.descent, state.feasibility.mean_v = Descent(retreats=descent.retreats), None
         return state.jump(point)
     may_memorise = state.coordinates.crowding and loop is state.single_loop and not state.noise.in_lower
     if level and may_memorise and (point := warm_up.cold_start(oracle, watchdog)):

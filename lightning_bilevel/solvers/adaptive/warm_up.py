@@ -6,9 +6,10 @@ from torch import Tensor
 
 from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import Scale, measure_scale
-from lightning_bilevel.implicit.collapse import has_collapsed
+from lightning_bilevel.implicit.collapse import below_swamping, has_collapsed
 from lightning_bilevel.numerics.statistics import Mean
 from lightning_bilevel.solvers.adaptive.watchdog import Watchdog, fraction_done, run_length
+from lightning_bilevel.solvers.descent import Descent
 
 _LEVELLED, _LONGEST = 0.03, 0.14
 """y counts as trained once a window brings less than this fraction of f's fall, or after this fraction of the run."""
@@ -53,8 +54,12 @@ class WarmUp:
             if self.trained:
                 watchdog.keep(oracle, level, Scale())
 
-    def restart(self, oracle: Oracle, watchdog: Watchdog, level: Mean, first_norm: float) -> Pair | None:
-        """If y has learned nothing and has collapsed: its start, under a weaker x."""
+    def restart(self, oracle: Oracle, watchdog: Watchdog, level: Mean, descent: Descent) -> Pair | None:
+        """If x swamps H at the start, or y has learned nothing and has collapsed: its start, under a weaker x."""
+        first_norm, is_first = descent.peak_norm, self.previous is None and not self.restarts
+        if is_first and (x := below_swamping(oracle, descent.curvature.norm, first_norm)) is not None:
+            self.restarts += 1
+            return self._begin(oracle, watchdog, x)
         learned = level.value < watchdog.first_loss - _LEVELLED * abs(watchdog.first_loss)
         if learned or self.restarts >= _RESTARTS or fraction_done(oracle) > _LAST_RESTART:
             return None

@@ -1,0 +1,82 @@
+"""Whether the x that a fit learned is worth keeping."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from lightning_bilevel.derivatives import NonFinite, Problem
+from lightning_bilevel.derivatives.blocks import listed
+from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
+from lightning_bilevel.errors import check_count
+from lightning_bilevel.training.callback_lists import callback_list
+from lightning_bilevel.training.finishing import Finishing
+from lightning_bilevel.training.history import History
+from lightning_bilevel.training.refitting import refit_steps
+from lightning_bilevel.training.side_runs import check_module
+from lightning_bilevel.tuning.evaluator import TrialEvaluator
+from lightning_bilevel.tuning.gain import Gain
+from lightning_bilevel.tuning.subject import Objective, Setting, Subject
+from lightning_bilevel.tuning.trainings import Failed, Trainings
+from lightning_bilevel.tuning.visits import Visit
+
+
+def refit_gain(
+    module: Any,
+    data: Any = None,
+    *,
+    test: Any = None,
+    seeds: int = 3,
+    max_steps: int | None = None,
+    **trainer_options: Any,
+) -> Gain:
+    """Whether a refit at the learned x beats a refit at the x that the fit began with, by more than the seeds' noise.
+
+    This is the verdict for a network, which `certify` hardly ever finds solved. `print` the result, or read its
+    `helped`. It costs two refits for each seed, and changes nothing.
+
+    Args:
+        module: A `BilevelLightningModule` that was fitted. If it came from a checkpoint, x began where its constructor
+            put it.
+        data: What `Trainer.fit` took.
+        test: A loader of upper batches that the fit never saw. None means the upper data, which flatter a large x.
+        seeds: Each changes the order of the data and the dropout. y starts where it did in the fit.
+        max_steps: As for `refit`.
+        trainer_options: As for `refit`.
+
+    Example:
+        >>> from lightning_bilevel import QuarticProblem
+        >>> refit_gain(QuarticProblem(seed=0), max_steps=5).helped  # x has not moved.
+        False
+    """
+    check_module(module := uncompiled(module))
+    check_count("seeds", seeds, at_least=2)
+    callbacks = [Finishing()] * (max_steps is None) + callback_list(trainer_options.pop("callbacks", None))
+    options = {"devices": 1, "logger": False, "limit_val_batches": 0, **trainer_options, "callbacks": callbacks}
+    subject = Subject(module, data, None, (), None, Objective(None, "min", None))
+    fits = Trainings(subject, {**options, "max_steps": refit_steps(module, max_steps)})
+    x = Problem(module, held=listed(module.upper_parameters(), "upper_parameters")).x
+    first = History.of(module).start_of(module, x).cpu()
+
+    def score(x: Tensor | None, seed: int) -> float:
+        try:
+            return fits.train(Setting(x, {}, seed), partial(_upper_loss, test))[1]
+        except Failed as failure:
+            if failure.diverged:
+                return math.inf
+            cause = failure.__cause__
+        raise cause or AssertionError
+
+    before, after = (tuple(score(x, seed) for seed in range(1, seeds + 1)) for x in (first, None))
+    return Gain(before, after, "the test loss" if test is not None else "the upper loss, which x was fitted to,")
+
+
+def _upper_loss(test: Any, visit: Visit) -> float:
+    if test is not None:
+        visit.loaders.validation = test
+    with suppress(NonFinite):
+        if visit.trained:
+            return TrialEvaluator(visit.trainer, visit.module, visit.loaders).upper_losses()[0]
+    return math.inf
