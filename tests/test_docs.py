@@ -15,6 +15,12 @@ from tests.support import REPOSITORY, slow
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").rglob("*.md"))]
 TEXTS = {page: page.read_text("utf-8") for page in PAGES}
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FILES = {
+    text: file
+    for page in TEXTS.values()
+    for _, text in BLOCK.findall(page)
+    if (file := re.match(r"# (\S+\.(py|yaml))\n", text))
+}
 
 
 def run_command(line):
@@ -55,11 +61,13 @@ def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
     for folder in ("train", "trusted", "photos"):
         write_colours(tmp_path / folder, 5)
     write_shops("reviews.csv", label="sentiment")
+    for file in FILES.values():  # One page may use another's.
+        Path(file[1]).write_text(file.string)
     namespace = {"__name__": "__main__"}
     for language, text in BLOCK.findall(TEXTS[page]):
-        if file := re.match(r"# (\S+\.(py|yaml))\n", text):
-            Path(file[1]).write_text(text)
-        elif language == "python":
+        if text in FILES:
+            continue
+        if language == "python":
             exec(compile(text, page.name, "exec"), namespace)
         else:
             assert language == "sh"

@@ -73,8 +73,8 @@ def _check_keys(node: yaml.Node | None, path: str, visited: set[int]) -> None:
             key, item = item
             if (name := str(key.value)) in lines and name != "<<":
                 raise SetupError(
-                    f"{path} has the key `{name[:100]}` twice, in lines {lines[name]} and {key.start_mark.line + 1}, so the "
-                    "first would be lost. Join the two."
+                    f"{path} has the key `{name[:100]}` twice, in lines {lines[name]} and {key.start_mark.line + 1}, "
+                    "so the first would be lost. Join the two."
                 )
             lines[name] = key.start_mark.line + 1
         _check_keys(item, path, visited)

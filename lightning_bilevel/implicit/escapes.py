@@ -1,7 +1,7 @@
 """Ways down from a stationary point, by perturbing it and descending (Jin et al., 2017).
 
 Derivatives at one point cannot tell a minimum from a degenerate saddle, the top of a kink or a plateau. No length is
-assumed here: a perturbation grows from the size of rounding until the loss clearly answers.
+assumed here: a perturbation grows from a tiny size until the loss clearly answers.
 """
 
 import math
@@ -37,7 +37,7 @@ _PASSES = 200
 
 def lengths(start: Tensor, shortest: float = _SHORTEST) -> Iterator[float]:
     size = float(start.abs().max())
-    length = max(_ROUNDINGS * rounding(start) * size, shortest)
+    length = max(root_epsilon(start) * size, shortest)
     while length <= max(_LONGEST, _GROWTH * size):
         yield length
         length *= _GROWTH
@@ -146,12 +146,17 @@ class UpperEscapes:
                 break
             if (change := found.loss - self.here.loss) < -(clear := _clarity(start) * self.noise):
                 return Probe(length, found)
-            if change > clear:
+            if change > clear and self._resolves(found.lower.point.y):
                 other = None if stiff is None else self._along(stiff, length)
                 if other is None or not change <= (other.loss - self.here.loss) / _clarity(start) < math.inf:
                     return Probe(length, found)
             reached, last = length, found.lower.point.x
         return Probe(reached, None)
+
+    def _resolves(self, y: Tensor) -> bool:
+        """Whether y has stayed, or has moved by clearly more than its rounding."""
+        moved, size = self.oracle.read((y - self.point.y).abs().max(), y.abs().max())
+        return not 0 < moved < _clarity(y) * rounding(y) * size
 
     def _descent(
         self, start: Response, direction: Pair, stride: float, flat: list[tuple[Pair, float]]

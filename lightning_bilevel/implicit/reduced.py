@@ -18,7 +18,9 @@ Respond = Callable[[Pair, float], Response]
 _ITERATIONS = 200
 """The budget for λ."""
 _FIRST_STRIDE = 0.02
-"""The length of the first step, as a fraction of a typical length plus ‖x‖."""
+"""The length of the first step, as a fraction of 1 + ‖x‖."""
+_FINEST = 1e-3
+"""The shortest step, as a fraction of a first one that was given."""
 _FAILURES = 4
 """A line search gives up after this many trials at which y was not found, since each costs the whole budget."""
 
@@ -38,7 +40,7 @@ class ReducedDescent:
     ) -> Response | None:
         """A point with a lower f, if there is one. `stride` is the length of the first step, where that is known."""
         geometry, lower = oracle.geometry, oracle.lower(here, products=self.gradient is None, precise=True)
-        size = (stride or 1) + oracle.read(here.x.norm())[0]
+        (size,) = oracle.read(1 + here.x.norm())
         if self.gradient is None:
             self.bfgs, (self.gradient, self.multiplier) = Bfgs(stride or _FIRST_STRIDE * size), _gradient(oracle, lower)
         solved: list[bool] = []
@@ -59,7 +61,8 @@ class ReducedDescent:
             free = _tangent(oracle, found.lower.point, gradient, noise)(gradient)
             return Trial(found.loss - loss, free, made, (found, gradient, multiplier))
 
-        shortest, noise = root_epsilon(here.x) ** 1.5 * size, rounding(here.x) * abs(loss)
+        shortest = _FINEST * stride if stride else root_epsilon(here.x) ** 1.5 * size
+        noise = rounding(here.x) * abs(loss)
         best = self.bfgs.step(evaluate, self.gradient, shortest, noise, _tangent(oracle, here, self.gradient, noise))
         self.lost = best is None and solved[-1:] == [False]
         if best is None:

@@ -101,20 +101,25 @@ UNITS = st.tuples(*[st.integers(-6, 6).map(lambda power: 10.0**power)] * 4)
 OFFSETS = st.tuples(*[st.sampled_from([0.0, 3.0, -40.0])] * 4)
 
 
+def assert_verdict(name, units, offsets=(0.0,) * 4, dtype=torch.float64):
+    found = certify(InUnits((MINIMA | OTHERS)[name], units, offsets).to(dtype))
+    assert found.verdict.startswith("Solved" if name in MINIMA else "Not solved"), found
+
+
 @pytest.mark.parametrize("name", [*MINIMA, *OTHERS])
-@settings(max_examples=4)
-@example(units=(1e-6, 1e6, 1e-6, 1e6), offsets=(0.0,) * 4)
+def test_only_a_local_minimum_is_solved(name):
+    assert_verdict(name, (1e-6, 1e6, 1e-6, 1e6))
+    assert_verdict(name, (1e-3, 1e3, 1e2, 1e-3), dtype=torch.float32)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*MINIMA, *OTHERS])
+@settings(max_examples=8)
 @example(units=(1e6, 1e-6, 1e6, 1e-6), offsets=(0.0,) * 4)
+@example(units=(1.0,) * 4, offsets=(0.0, 0.0, 0.0, -40.0))
 @given(units=UNITS, offsets=OFFSETS)
-def test_only_a_local_minimum_is_solved(name, units, offsets):
-    found = certify(InUnits((MINIMA | OTHERS)[name], units, offsets))
-    assert found.verdict.startswith("Solved" if name in MINIMA else "Not solved"), found
-
-
-@pytest.mark.parametrize("name", [*MINIMA, *OTHERS])
-def test_the_same_in_float32(name):
-    found = certify(InUnits((MINIMA | OTHERS)[name], (1e-3, 1e3, 1e2, 1e-3)).float())
-    assert found.verdict.startswith("Solved" if name in MINIMA else "Not solved"), found
+def test_the_same_in_any_units_and_at_any_offset(name, units, offsets):
+    assert_verdict(name, units, offsets)
 
 
 def test_a_maximum_is_named():

@@ -177,7 +177,7 @@ class Terminated(SineProblem):
 
 def test_sigterm_leaves_a_checkpoint():
     handler = signal.getsignal(signal.SIGTERM)
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit, match="143"):
         fit("--model=tests.cli.test_cli.Terminated", "--trainer.max_steps=50")
     signal.signal(signal.SIGTERM, handler)
     assert torch.load(next(Path("out").rglob("last.ckpt")))["global_step"] == 3

@@ -40,7 +40,7 @@ def test_tune_and_compare(words, said, messages, capsys):
 
 
 def test_clean(messages, monkeypatch):
-    write_shops("shops.csv")
+    write_shops("shops.csv", "label")
     monkeypatch.setattr("torch.optim.Adam.step", lambda *_: signal.raise_signal(signal.SIGTERM))
     assert status("clean", "shops.csv") == 143
     assert "Stopped before the results were whole" in messages.getvalue()

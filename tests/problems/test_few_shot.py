@@ -187,7 +187,7 @@ def test_the_implicit_form_finds_the_minimum_from_a_rate_that_is_unstable():
 
 def test_an_adapted_model_labels_one_sample_as_it_does_in_a_batch():
     inputs, labels = clusters(3).tensors
-    learner = FewShotLearner(network(nn.BatchNorm1d(6), outputs=3), inner_steps=30)
+    inputs, learner = inputs.double(), FewShotLearner(network(nn.BatchNorm1d(6), outputs=3), inner_steps=30).double()
     model = learner.adapt(inputs[:15], labels[:15])
     torch.testing.assert_close(torch.cat([model(row[None]) for row in inputs]), model(inputs))
     support = (inputs[None, :15], labels[None, :15])
