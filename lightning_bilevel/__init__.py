@@ -15,6 +15,7 @@ from lightning_bilevel.data import (
 from lightning_bilevel.derivatives.distributed.sharding import sum_of_squares
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.labels import ImageFolderDataModule, NoisyLabelDataModule, SampleReweighting
+from lightning_bilevel.labels.cleaning import Cleaning, clean, correct
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.ordinary import BilevelAdapter
 from lightning_bilevel.problems import (
@@ -64,6 +65,7 @@ __all__ = [
     "CIFAR10DataModule",
     "CIFAR10Problem",
     "Certificate",
+    "Cleaning",
     "Comparison",
     "ConstraintDissolving",
     "Dissolved",
@@ -98,7 +100,9 @@ __all__ = [
     "Unrolled",
     "VarianceReducedTPHSD",
     "certify",
+    "clean",
     "compare",
+    "correct",
     "dissolve",
     "learnable",
     "refit",

@@ -5,6 +5,7 @@ from importlib import import_module
 from types import ModuleType
 
 _MODULES = {
+    "cleaning": "labels.cleaning",
     "data.folders": "labels.folders",
     "data.noisy": "labels.noisy",
     "derivatives.sharding": "derivatives.distributed.sharding",

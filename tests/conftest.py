@@ -48,9 +48,9 @@ def messages():
 
 @pytest.fixture
 def brief(monkeypatch):
-    """Labels are judged after one training of the heads, for tests that are about something else."""
-    monkeypatch.setattr("lightning_bilevel.labels.reweighting.cross_fitting._TRAININGS", 1)
-    monkeypatch.setattr("lightning_bilevel.labels.reweighting.cross_fitting._HIDDEN_UNITS", 4)
+    """Labels are judged by a few small heads, for tests that are about something else."""
+    monkeypatch.setattr("lightning_bilevel.labels.reweighting.forest._TREES", 20)
+    monkeypatch.setattr("lightning_bilevel.labels.reweighting.heads._HIDDEN_UNITS", 4)
 
 
 @pytest.fixture
@@ -59,8 +59,8 @@ def colour_model(monkeypatch):
     network, batches = torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten()), []
     network.pretrained_cfg = {"mean": (0.5,) * 3, "std": (0.5,) * 3}
     network.register_forward_hook(lambda _, __, output: batches.append(len(output)))
-    monkeypatch.setattr(
-        "lightning_bilevel.labels.cleaning.pretrained.library", lambda _: Mock(create_model=lambda *_, **__: network)
-    )
+    data = Mock(resolve_data_config=dict, create_transform=lambda **_: torch.nn.Identity())
+    timm = Mock(create_model=lambda *_, **__: network, data=data)
+    monkeypatch.setattr("lightning_bilevel.labels.cleaning.encoders.library", lambda _: timm)
     monkeypatch.setattr("lightning_bilevel.labels.cleaning.pretrained.settings", lambda *_: {"architecture": "colours"})
     return batches

@@ -15,7 +15,7 @@ from tests.support import REPOSITORY, Trace, fit, python
 EXAMPLES = REPOSITORY / "examples"
 BENCHMARKS = """solvers/scoreboard solvers/weight_decay solvers/everyday/__main__ solvers/bounded solvers/networks
 solvers/ablation training/speed tuning/__main__ tuning/ordinary
-problems/few_shot comparison/all_solvers labels/quality"""
+problems/few_shot comparison/all_solvers labels/quality labels/small labels/rounds"""
 
 
 @pytest.fixture

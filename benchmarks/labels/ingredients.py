@@ -12,8 +12,8 @@ from sklearn.metrics import average_precision_score
 from benchmarks.labels import sets
 from benchmarks.running import Row, print_table
 from benchmarks.solvers.cleaning_data import Task, f1
-from lightning_bilevel.labels.reweighting import cross_fitting, noise
-from lightning_bilevel.labels.reweighting.cross_fitting import NARROW, CrossFit
+from lightning_bilevel.labels.reweighting import cross_fitting, heads, noise
+from lightning_bilevel.labels.reweighting.cross_fitting import NARROW, CrossFit, Rows
 
 
 def held_fixed(part: str) -> AbstractContextManager[Any]:
@@ -31,18 +31,17 @@ def held_fixed(part: str) -> AbstractContextManager[Any]:
 
 
 def at_face_value() -> AbstractContextManager[Any]:
-    lower_loss = cross_fitting.FoldHeads.lower_loss
+    rounds = heads.Heads.rounds
 
-    def believing(self: cross_fitting.FoldHeads, batch: Any) -> torch.Tensor:
-        rows = cross_fitting.Rows(*batch)
-        return lower_loss(self, rows._replace(trusted=torch.ones_like(rows.trusted)))
+    def believing(self: heads.Heads, evidence: Any) -> Iterator[None]:
+        return rounds(self, lambda rows: noise.certain(evidence(rows).argmax(1), self.linear.shape[2]))
 
-    return patch.object(cross_fitting.FoldHeads, "lower_loss", believing)
+    return patch.object(heads.Heads, "rounds", believing)
 
 
 OMISSIONS = {
     "Nothing": nullcontext,
-    "Tuning the decay": lambda: patch.object(cross_fitting, "_TRAININGS", 1),
+    "The prior of even errors": lambda: patch.object(noise, "_EVEN_ERRORS", 0),
     "Fitting the noise matrix": lambda: held_fixed("log_matrix"),
     "Fitting the temperature": lambda: held_fixed("sharpness"),
     "Training under the noise": at_face_value,
@@ -55,10 +54,10 @@ def measure(task: Task, trusted: bool = False) -> str:
     parts = (task.train, task.trusted) if trusted else (task.train,)
     features, labels = (torch.cat(columns) for columns in zip(*parts, strict=True))
     known = torch.arange(len(labels)) >= len(task.wrong)
-    found = CrossFit(features, labels, known, nonlinear=features.shape[1] <= NARROW).verdicts()
+    found = CrossFit(Rows.of(features, labels, known), nonlinear=features.shape[1] <= NARROW).verdicts()
     if not task.wrong.any():
         return f"{int(found.flagged.sum())} flagged"
-    return f"{average_precision_score(task.wrong, -found.weights):.3f}, {f1(found.flagged, task.wrong):.3f}"
+    return f"{average_precision_score(task.wrong, found.log_odds):.3f}, {f1(found.flagged, task.wrong):.3f}"
 
 
 def rows(paths: argparse.Namespace) -> Iterator[Row]:

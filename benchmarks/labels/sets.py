@@ -42,8 +42,8 @@ def cifar10n(paths: argparse.Namespace, name: str, first: int = 0) -> Task:
     tests = sorted((paths.cifar10 / "cifar10" / "test").glob("*/*"))
     classes = sorted({file.parent.name for file in tests})
     files = [paths.cifar10 / "cifar10" / row["path"] for row in rows]
-    own = _kept(paths.cache / f"cifar10n-{first}.pt", lambda: resnet_features(read_images(files, 32)))
-    held = _kept(paths.cache / "cifar10n-test.pt", lambda: resnet_features(read_images(tests, 32)))
+    own = kept(paths.cache / f"cifar10n-{first}.pt", lambda: resnet_features(read_images(files, 32)))
+    held = kept(paths.cache / "cifar10n-test.pt", lambda: resnet_features(read_images(tests, 32)))
     truth = torch.tensor([classes.index(file.parent.name) for file in files + tests])
     return _task(torch.cat([own, held]), truth, torch.tensor([int(row[name]) for row in rows[:10_000]]), 1000)
 
@@ -69,7 +69,7 @@ def text(paths: argparse.Namespace, share: float) -> Task:
     from lightning_bilevel.labels.cleaning.encoders import TextEncoder
 
     texts, topics = zip(*glosses(paths), strict=True)
-    features, truth = _kept(paths.cache / "glosses.pt", lambda: TextEncoder().encode(texts)), torch.tensor(topics)
+    features, truth = kept(paths.cache / "glosses.pt", lambda: TextEncoder().encode(texts)), torch.tensor(topics)
     return _task(features, truth, confused(truth[:5000], share), 500)
 
 
@@ -99,7 +99,7 @@ def _task(features: Tensor, truth: Tensor, given: Tensor, trusted: int) -> Task:
     return Task((features[:count], given), *((features[part], truth[part]) for part in parts), given != truth[:count])
 
 
-def _kept(file: Path, compute: Callable[[], Tensor]) -> Tensor:
+def kept(file: Path, compute: Callable[[], Tensor]) -> Tensor:
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
         torch.save(compute(), file)

@@ -25,9 +25,7 @@ from lightning_bilevel.errors import BilevelError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.problems.few_shot import FewShotLearner
 
-_DESCRIPTION = (
-    "Bilevel optimisation with PyTorch Lightning. To find wrong labels, see `lightning-bilevel clean --help`."
-)
+_DESCRIPTION = "Bilevel optimisation with PyTorch Lightning. For wrong labels, see `clean --help` and `correct --help`."
 
 
 class BilevelCLI(LightningCLI):
@@ -118,8 +116,8 @@ def main(args: list[str] | None = None) -> None:
         sys.path.insert(0, os.getcwd())
     words = sys.argv[1:] if args is None else args
     try:
-        if words[:1] == ["clean"]:
-            return clean.run(words[1:])
+        if words and words[0] in clean.COMMANDS:
+            return clean.COMMANDS[words[0]](words[1:])
         BilevelCLI(
             LightningModule,
             subclass_mode_model=True,

@@ -1,7 +1,7 @@
 """When two spellings name one class."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 
 def plain(name: object) -> str:
@@ -15,9 +15,3 @@ def find(name: object, names: Sequence[object]) -> int | None:
         return names.index(name)
     alike = [place for place, other in enumerate(names) if plain(other) == plain(name)]
     return alike[0] if len(alike) == 1 else None
-
-
-def listing(names: Iterable[object], most: int = 8) -> str:
-    """For a message."""
-    words = [repr(name) for name in names]
-    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)

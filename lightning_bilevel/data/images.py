@@ -1,19 +1,27 @@
 """Decodes images, in the formats that people really keep them in."""
 
+import struct
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, ImageStat
 from torch import Tensor
 
 from lightning_bilevel.errors import SetupError
 
-UNREADABLE = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError)
+UNREADABLE = (OSError, ValueError, SyntaxError, EOFError, struct.error, Image.DecompressionBombError)
 """What Pillow raises for a broken file."""
 _WHITES = (1, 255, 4095, 65535)
+_OUTLIERS = 1
+"""The percentage of the brightest pixels that have no say in which value is white."""
+_LIGHT = 200
+"""Shapes that are this light on average are laid on black, and others on white."""
+_TURNS = dict(zip(range(2, 9), map(Image.Transpose, (0, 3, 1, 5, 4, 6, 2)), strict=True))
+"""By EXIF's orientation."""
 _OVERSHOOT = 0.25
 """Filters push floats a little beyond their range."""
 
@@ -49,23 +57,41 @@ def read_what_opens(paths: Sequence[Path], size: int) -> tuple[Tensor, dict[int,
 
 
 def read_image(path: Path, size: int) -> Image.Image:
-    """Upright RGB, laid on white. A large JPEG is decoded no finer than a side of `size` needs."""
+    """Upright RGB. A large JPEG is decoded no finer than a side of `size` needs."""
     with Image.open(path) as file:
         file.draft(None, (2 * size, 2 * size))
-        image = ImageOps.exif_transpose(file)
+        file.load()
+        turn = _turn(file)
+        image = file.copy() if turn is None else file.transpose(turn)
     if image.mode.startswith(("I", "F")):
         image = _eight_bit(image)
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        image = image.convert("RGBA")
+        shapes = ImageStat.Stat(image.convert("L"), image.getchannel("A"))
+        ground = "black" if shapes.sum[0] > _LIGHT * shapes.count[0] else "white"
+        image = Image.alpha_composite(Image.new("RGBA", image.size, ground), image)
     return image.convert("RGB")
 
 
+def _turn(image: Image.Image) -> Image.Transpose | None:
+    """Only this one tag is read, since the others may hold anything."""
+    try:
+        return _TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except (*UNREADABLE, TypeError):
+        return None
+
+
 def _eight_bit(image: Image.Image) -> Image.Image:
-    """Deep grey does not say which value is white, so take the smallest usual range that holds the pixels."""
+    """Deep grey does not say which value is white, so take the smallest usual range that holds nearly all pixels.
+
+    Just past one range, white rises smoothly to the next, so that two images that are alike stay so.
+    """
     pixels = np.asarray(image, dtype=np.float64)
     slack, low, high = _OVERSHOOT * (image.mode == "F"), pixels.min(), pixels.max()
-    white = next((white for white in _WHITES if high <= white * (1 + slack)), None)
-    if white is None or low < -slack * white:
+    bright = max(np.percentile(pixels, 100 - _OUTLIERS, method="lower"), 0) / (1 + slack) or high
+    ranges = (min(below * (bright / below) ** 2, above) for below, above in pairwise(_WHITES) if bright > below)
+    white = max(ranges, default=1)
+    if not (high <= _WHITES[-1] * (1 + slack) and low >= -slack * white):
         raise ValueError(f"its pixels run from {low:g} to {high:g}; save it with 8 or 16 bits, or as floats in 0..1")
     return Image.fromarray((pixels * (255 / white)).round().clip(0, 255).astype(np.uint8))
 

@@ -24,6 +24,10 @@ class LabelledFile(NamedTuple):
     label: str
 
 
+def is_image(name: str) -> bool:
+    return bool(_IMAGE.fullmatch(os.path.splitext(name)[1]))
+
+
 def list_images(folder: Path) -> list[LabelledFile]:
     """Every image under `folder/<class>/`, at any depth, in an order that no file system decides."""
     return _list(folder, None, set())
@@ -45,7 +49,7 @@ def _list(folder: Path, other: Path | None, taken: set[Hashable]) -> list[Labell
         raise SetupError(f"{folder} is not a folder. Pass one that holds a folder of images for each class.")
     found, own, skipped = [], set(), Counter[str]()
     for parts, path in _walk(folder, other, skipped):
-        if not _IMAGE.fullmatch(path.suffix):
+        if not is_image(path.name):
             skipped["not an image"] += 1
         elif len(parts) == 1:
             skipped["outside the class folders"] += 1

@@ -69,6 +69,11 @@ class BilevelDataModule(LightningDataModule):
 
 
 def check_dataset(name: str, dataset: Any) -> Any:
+    if hasattr(dataset, "iloc"):
+        raise SetupError(
+            f"`{name}` got a {type(dataset).__name__}. Pass a TensorDataset of its columns. To find its wrong labels, "
+            "`clean(frame, label)` takes it as it is."
+        )
     if not (isinstance(dataset, Sized) and hasattr(dataset, "__getitem__")):
         raise SetupError(
             f"`{name}` got {type(dataset).__name__}. Pass a dataset with a length and an index, such as a "

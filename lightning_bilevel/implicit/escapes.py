@@ -28,6 +28,8 @@ _ROUNDINGS = 12
 """A loss is taken to have the error of this many sums."""
 _STEPS, _SLOW = 30, 0.01
 """A descent ends after 30 line searches, or after two in a row that each add under 1% to its fall."""
+_ONWARD = 3.0
+"""A perturbation that lowers f goes on growing while that triples the fall."""
 _ROUNDS = 3
 """A descent undoes the stiff part of a perturbation. What remains is the next direction, while it is flatter."""
 _SINGULAR = 1e-3
@@ -106,7 +108,8 @@ class UpperEscapes:
                     probe = self._probe(direction, side, None if direction is first else first)
                     self.probes = [*self.probes, probe][:2]
                     if probe.found and (probe.length > shortest or probe.found.loss < self.here.loss):
-                        yield self._descent(probe.found, direction, probe.length, flat)
+                        way = Pair(side * direction.x, side * direction.y)
+                        yield self._descent(probe.found, way, probe.length, flat)
                 if not flat:
                     break
                 direction, shortest = flat[0]
@@ -162,7 +165,14 @@ class UpperEscapes:
         self, start: Response, direction: Pair, stride: float, flat: list[tuple[Pair, float]]
     ) -> Iterator[Response]:
         """If it finds nothing lower, the way to its end joins `flat`, with the length that a flatter one needs."""
-        descent, loss, point, slow = ReducedDescent(), self.here.loss, start, 0
+        descent, loss, slow = ReducedDescent(), self.here.loss, 0
+        while start.loss < loss - self.noise and stride < _LONGEST:  # Straight on, where the gradient may be all noise.
+            yield start
+            further = self._along(direction, _GROWTH * stride)
+            if further is None or not further.loss - loss < _ONWARD * (start.loss - loss):
+                break
+            start, stride = further, _GROWTH * stride
+        point = start
         least_gain = self.noise + root_epsilon(direction.x) * abs(start.loss - loss)
         for _ in range(_STEPS):
             if point.loss < loss - self.noise:

@@ -11,7 +11,7 @@ from lightning_bilevel.data import class_names
 from lightning_bilevel.data.labelled import Collate, Labelled
 from lightning_bilevel.data.paired import BilevelDataModule, check_dataset
 from lightning_bilevel.data.streams import in_order
-from lightning_bilevel.errors import SetupError, check_number
+from lightning_bilevel.errors import SetupError, check_number, listing
 
 _STAND_IN_FRACTION, _MOST_STAND_INS = 0.25, 2000
 """Without a trusted set, this fraction of the training samples takes its place, up to this many."""
@@ -118,8 +118,8 @@ class NoisyLabelDataModule(BilevelDataModule):
             if len(ours) == len(theirs):
                 return labels
             raise SetupError(
-                f"`train` has the classes {class_names.listing(ours)}, and `trusted` has "
-                f"{class_names.listing(theirs)}. Give them the same names in both."
+                f"`train` has the classes {listing(ours, 8)}, and `trusted` has "
+                f"{listing(theirs, 8)}. Give them the same names in both."
             )
         joint = ours + [name for name, place in zip(theirs, places, strict=True) if place is None]
         if self.classes is not None and list(self.classes) == ours:

@@ -120,16 +120,6 @@ def tune(
     return result
 
 
-def tune_silently(module: Any, data: Any, steps: int, budget: int, root: str, show: bool) -> Any:
-    """The tuned copy of a bilevel module, for the library's own use: on the CPU, with no report."""
-    subject = Subject(module, data, None, (), None, Objective(None, "min", None))
-    fits = Trainings(subject, {"accelerator": "cpu", "devices": 1, "logger": False, "max_steps": steps})
-    facts = rehearse(fits, read_data=False)
-    progress = Progress(root, _steering(facts, subject))
-    loop = Loop(fits, progress, Proposer({}, None, "min"), facts, budget, [], lambda _: None)
-    return loop.run(None, show).module
-
-
 def _steering(facts: Facts, subject: Subject) -> Steering | None:
     if facts.beginning is None or facts.x is None:
         return None

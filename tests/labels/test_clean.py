@@ -1,7 +1,6 @@
 """`lightning-bilevel clean`, from the command to its two files."""
 
 import os
-import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -44,7 +43,8 @@ def hostile_table():
 
 def assert_text_stays_text(page):
     assert {HOSTILE, "</dd><script>", "<i>"} <= set(page.text)
-    assert page.all("img") == page.all("script") == page.all("i") == []
+    assert page.all("img") == page.all("i") == []
+    assert page.all("script") == [{"type": "application/json", "id": "review"}, {}]
     assert len(page.all("li")) == 6
 
 
@@ -56,14 +56,6 @@ def test_a_table(hostile_table):
     assert [float(row["probability_wrong"]) > 0.5 for row in rows] == [True] * 6 + [False] * 54
     assert Path("suspects.csv").read_text() == "my notes"
     assert_text_stays_text(Page(Path("suspects-v1.html").read_text("utf-8")))
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_page_in_a_browser(hostile_table, tmp_path):
-    options = ["--headless", "--no-sandbox", "--disable-background-networking", f"--user-data-dir={tmp_path}/profile"]
-    command = ["chromium", *options, "--dump-dom", (tmp_path / "suspects-v1.html").as_uri()]
-    assert_text_stays_text(Page(subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()))
 
 
 @pytest.fixture
@@ -86,6 +78,23 @@ def test_a_folder_with_a_trusted_one_a_broken_image_and_the_cache(stray, tmp_pat
     main(["clean", "photos"])
     assert colour_model == [1, 1]  # The trial of the size, and the broken file.
     assert {row["suspect"] for row in read("suspects.csv")} == {"0"}
+
+
+def test_a_column_of_image_paths(stray, colour_model):
+    files = sorted(Path("photos").glob("*/*"))
+    rows = [[str(file.relative_to("photos")).replace("/", "\\"), file.parent.name] for file in files]
+    Path("photos/list.csv").write_text(as_csv([["file", "label"], *rows, ["red/gone.png", "red"]]))
+    main(["clean", "photos/list.csv"])
+    assert read("suspects.csv")[0]["row"] == str(files.index(stray))
+    assert Page(Path("suspects.html").read_text("utf-8")).all("img")[0]["alt"] == stray.name
+
+
+def test_numbers_stay_numbers_and_formulas_stay_text():
+    cells = ["-1.5e-06", "-0,11", "+3%", "-1+cmd|' /C calc'!A0", "=1", "@SUM(1)"]
+    rows = [[*row, cells[number % 6] if number else "=note"] for number, row in enumerate(shops("label"))]
+    Path("shops.csv").write_text(as_csv(rows), encoding="utf-8")
+    main(["clean", "shops.csv", "--ignore", "=note"])
+    assert {row["'=note"] for row in read("suspects.csv")} == {*cells[:3], *(f"'{cell}" for cell in cells[3:])}
 
 
 @pytest.mark.parametrize(

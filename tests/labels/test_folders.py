@@ -1,14 +1,16 @@
 """Folders as people keep them give the same data as clean ones."""
 
+import struct
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 
 from lightning_bilevel import ImageFolderDataModule, SetupError
-from lightning_bilevel.data.images import read_images
+from lightning_bilevel.data.images import read_image, read_images
 from lightning_bilevel.labels import folders
 from tests.images import write_colours
 
@@ -168,3 +170,51 @@ def test_wrong_folders(clean, tmp_path):
     write_colours(tmp_path / "other", 5, classes=["red"]).joinpath("red").rename(tmp_path / "other" / "cat")
     with pytest.raises(SetupError, match="no class in common"):
         loaded(trusted="other")
+
+
+def exif_with(tag, kind, count, value, tail=b""):
+    """Turned by a quarter, and with one more tag."""
+    entries = struct.pack("<HHII", 274, 3, 1, 6) + struct.pack("<HHI4s", tag, kind, count, value)
+    return b"Exif\0\0II*\0" + struct.pack("<IH", 8, 2) + entries + bytes(4) + tail
+
+
+@pytest.mark.parametrize(
+    ("name", "block", "size"),
+    [
+        ("negative.jpg", exif_with(282, 10, 1, struct.pack("<I", 38), struct.pack("<ii", -72, 1)), (16, 24)),
+        ("text.jpg", exif_with(282, 2, 3, b"72"), (16, 24)),
+        ("rubbish.png", b"Exif\0\0nothing of use", (24, 16)),
+    ],
+    ids=range(3),
+)
+def test_an_odd_exif_tag_does_no_harm(name, block, size):
+    Image.new("RGB", (24, 16), "red").save(name, exif=block)
+    assert read_image(Path(name), 32).size == size
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_each_orientation_is_pillow_s(orientation):
+    (exif := Image.Exif())[274] = orientation
+    GREY.save("turned.png", exif=exif)
+    assert np.array_equal(
+        read_image(Path("turned.png"), 8).convert("L"), ImageOps.exif_transpose(Image.open("turned.png"))
+    )
+
+
+@pytest.mark.parametrize("colour", ["white", "black", "grey", "yellow"])
+def test_a_shape_on_a_transparent_ground_stays_visible(colour):
+    (image := Image.new("RGBA", (8, 8))).paste(colour, (2, 2, 6, 6))
+    image.save("shape.png")
+    grey = np.asarray(read_image(Path("shape.png"), 8).convert("L"), dtype=float)
+    assert abs(grey[0, 0] - grey[4, 4]) > 100
+
+
+@pytest.mark.parametrize(("top", "brightest"), [(3500, 60_000), (4200, 4200), (260, 260)])
+def test_deep_images_that_are_alike_stay_so(top, brightest):
+    means = []
+    for scale in (0.95, 1.0):
+        pixels = np.tile(np.linspace(0, scale * top, 32).astype(np.uint16), (32, 1))
+        pixels[0, 0] = brightest * (scale == 1)
+        Image.fromarray(pixels).save("scan.tif")
+        means.append(np.mean(read_image(Path("scan.tif"), 32)))
+    assert means[1] == pytest.approx(means[0], rel=0.1)

@@ -7,8 +7,9 @@ import torch
 from sklearn.datasets import make_circles
 
 from lightning_bilevel.labels.reweighting.accuracies import describe
-from lightning_bilevel.labels.reweighting.cross_fitting import CrossFit, FoldHeads, Rows, standardised
-from lightning_bilevel.labels.reweighting.noise import Noise, best_f1, judge
+from lightning_bilevel.labels.reweighting.cross_fitting import CrossFit, Rows, standardised
+from lightning_bilevel.labels.reweighting.heads import Heads
+from lightning_bilevel.labels.reweighting.noise import Noise, best_f1, certain, judge
 
 MATRIX = torch.tensor([[0.7, 0.3, 0.0], [0.05, 0.9, 0.05], [0.2, 0.0, 0.8]])
 
@@ -17,10 +18,10 @@ def test_em_recovers_the_matrix_and_the_temperature_and_the_probabilities_are_ca
     logits = 4 * torch.randn(8000, 3)
     truth = (1.5 * logits).softmax(1).multinomial(1)[:, 0]
     labels, nobody = MATRIX[truth].multinomial(1)[:, 0], torch.zeros(8000, dtype=torch.bool)
-    noise = Noise.first_guess(logits, labels, nobody, 3).improved(logits, labels, nobody, 100)
+    noise = Noise.first_guess(logits, labels, nobody, 3).improved(logits, labels, nobody, labels, 100)
     torch.testing.assert_close(noise.log_matrix.exp(), MATRIX, atol=0.03, rtol=0)
     assert noise.sharpness == pytest.approx(1.5, rel=0.15)
-    doubt, wrong = 1 - judge(logits, labels, noise).weights, (labels != truth).float()
+    doubt, wrong = judge(logits.split(999), labels, noise, torch.arange(8000)).probabilities, (labels != truth).float()
     for low, high in ((0, 0.1), (0.1, 0.9), (0.9, 1.1)):
         band = (doubt >= low) & (doubt < high)
         assert float(doubt[band].mean()) == pytest.approx(float(wrong[band].mean()), abs=0.05)
@@ -34,10 +35,16 @@ def test_the_threshold_gives_the_best_of_all_sets():
 
 
 def test_a_head_gets_no_gradient_from_the_labels_that_it_holds_out():
-    rows = Rows.of(torch.randn(20, 4), torch.arange(20) % 2, torch.zeros(20, dtype=torch.bool), 0)
-    heads, flipped = FoldHeads(rows, 2, False), rows._replace(labels=rows.labels ^ (rows.folds == 3))
-    first, second = (torch.autograd.grad(heads.lower_loss(batch), heads.linear)[0] for batch in (rows, flipped))
-    assert (first == second).view(4, 5, 2).all(2).all(0).tolist() == [False, False, False, True, False]
+    features, labels, folds = torch.randn(20, 4), torch.arange(20) % 2, torch.arange(20) % 5
+
+    def trained(labels):
+        torch.manual_seed(0)
+        heads = Heads(features, labels, folds != torch.arange(5)[:, None], 2, True, 20)
+        list(heads.rounds(lambda rows: certain(labels[rows], 2)))
+        return heads(features)
+
+    same = trained(labels) == trained(labels ^ (folds == 3))
+    assert same.flatten(1).all(1).tolist() == [False, False, False, True, False]
 
 
 def test_classes_that_no_plane_separates_and_a_rare_class():
@@ -45,7 +52,7 @@ def test_classes_that_no_plane_separates_and_a_rare_class():
     features = torch.cat([circles, 0.1 * torch.randn(8, 2) + 1.5])
     wrong = (torch.arange(308) % 10 == 0) & (torch.arange(308) < 300)
     labels = torch.cat([truth, torch.full((8,), 2)]) ^ wrong
-    flagged = CrossFit(standardised(features), labels, torch.zeros_like(wrong), True).verdicts().flagged
+    flagged = CrossFit(Rows.of(standardised(features), labels, torch.zeros_like(wrong)), True).verdicts().flagged
     assert (flagged != wrong).sum() <= 2
     assert not flagged[300:].any()
 

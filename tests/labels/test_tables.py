@@ -1,14 +1,21 @@
 """A table as people save it gives the features of a clean one, or a message that names the cause."""
 
+import gzip
+import io
+import sys
 import unicodedata
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from lightning_bilevel import SetupError
 from lightning_bilevel.labels.cleaning import cells, columns
-from lightning_bilevel.labels.cleaning.samples import from_tables
+from lightning_bilevel.labels.cleaning.features import Features
+from lightning_bilevel.labels.cleaning.sources import from_tables
+from lightning_bilevel.labels.cleaning.table_files import in_memory, read_table
 from tests.labels.support import as_csv, shops
 
 ROWS = shops()
@@ -19,7 +26,8 @@ def loaded(content, label="kind", trusted=None, ignore=(), encoding=None):
     Path("table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     if trusted:
         Path("trusted.csv").write_bytes(trusted.encode())
-    return from_tables(Path("table.csv"), trusted and Path("trusted.csv"), label, ignore, None, encoding)
+    table = read_table(Path("table.csv"), label, encoding)
+    return from_tables(table, trusted and read_table(Path("trusted.csv"), label), ignore, Features())
 
 
 def changed(column, change):
@@ -67,10 +75,12 @@ def test_a_file_as_people_save_it(name):
         (TEXT.encode() + b"\xe9", "Line 62 .* not utf-8"),
         (b"PK\x03\x04...", "Excel workbook"),
         (as_csv(changed(5, lambda _: "bar")), "one class"),
-        (TEXT.replace("kind", "sort").replace("takings", "kind"), "60 classes for 60"),
+        (TEXT.replace("kind", "sort").replace("takings", "kind"), "a quantity, with 60 different numbers"),
+        (as_csv([ROWS[0], *([*row[:-1], f"shop {row[0]}"] for row in ROWS[1:])]), "60 classes for 60"),
+        ('[{"kind": "bar"},\n{"kind": "inn"}]', "Line 1 .* Save it as JSON Lines"),
         (as_csv([row[0], row[-1]] for row in ROWS), "no column to judge.*identifiers: 'id'"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_refusal_names_its_cause(content, message):
     with pytest.raises(SetupError, match=message):
@@ -79,14 +89,14 @@ def test_a_refusal_names_its_cause(content, message):
 
 def test_rows_keep_their_places_beside_skipped_ones(messages):
     found = loaded(as_csv([ROWS[0], [*ROWS[1][:4], "two\nlines", ""], [], *ROWS[2:]]))
-    assert found.places[0] == (1, 5)
+    assert (found.keys[0], found.table.lines[found.keys[0]]) == (1, 5)
     assert "no label or nothing else, first on line 2" in messages.getvalue()
 
 
 def test_a_trusted_table_is_matched_by_names_and_no_row_is_in_both():
     rows = [[cell.upper() for cell in ROWS[0]], *([*row[:-1], row[-1].upper()] for row in ROWS[2:4])]
     found = loaded(TEXT, trusted=as_csv([row[::-1] for row in rows], delimiter=";"))
-    assert [place for place, _ in found.places] == [0, *range(3, 60)]
+    assert found.keys == [0, *range(3, 60)]
     assert [found.classes[label] for label in found.labels[58:]] == ["tea room", "bar"]
     torch.testing.assert_close(found.features[58:], loaded(TEXT).features[1:3])
     with pytest.raises(SetupError, match=r"trusted\.csv has no column 'city'"):
@@ -115,10 +125,151 @@ def test_numbers(cell, mark, value):
         ("customerId", lambda row: str(row * 7919 % 10007), "Left out as identifiers"),
         ("paid", lambda row: str(row * 7919 % 10007), "Numbers"),
         ("shop_id", lambda row: f"s{row % 5}", "Categories"),
+        ("size", lambda row: ["1", "2", "3", "4+"][row % 4 // 2 + row % 3], "Categories"),
         ("country", lambda row: "fr", "Left out as constant"),
     ],
 )
 def test_what_a_column_is_taken_for(name, cell, role):
     column = columns.Column.of(name, [cell(row) for row in range(60)])
-    _, roles = columns.features_of([column], torch.arange(60) % 2, ".", lambda texts: torch.randn(len(texts), 2))
-    assert roles == {role: [name]}
+    assert columns.role_of(column, column.numbers("."), np.arange(60) % 2) == role
+
+
+FRAME = pd.read_csv(io.StringIO(TEXT))
+
+
+def saved(method, *args, **options):
+    getattr(FRAME, method)(stream := io.BytesIO(), *args, **options)
+    return stream.getvalue()
+
+
+def workbook():
+    with pd.ExcelWriter(stream := io.BytesIO()) as book:
+        pd.DataFrame({"About": ["Shops"], "By": ["us"]}).to_excel(book, sheet_name="Read me", index=False)
+        FRAME.assign(opened=pd.to_datetime(FRAME.opened)).to_excel(
+            book, sheet_name="Data", startrow=2, startcol=1, index=False
+        )
+    return stream.getvalue()
+
+
+LINES = FRAME.to_json(orient="records", lines=True, force_ascii=False)
+FORMATS = {
+    "Parquet": lambda: saved("to_parquet"),
+    "xlsx": lambda: saved("to_excel"),
+    "xlsx with two sheets and a margin": workbook,
+    "JSON Lines": LINES.encode,
+    "JSON Lines from PowerShell": lambda: LINES.replace("\n", "\r\n\r\n").encode("utf-16"),
+    "gzip": lambda: gzip.compress(TEXT.encode()),
+    "JSON Lines in gzip": lambda: gzip.compress(LINES.encode()),
+}
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_another_format_gives_the_same(name):
+    clean, other = loaded(TEXT), loaded(FORMATS[name]())
+    assert (other.classes, other.keys) == (clean.classes, clean.keys)
+    torch.testing.assert_close((other.features, other.labels), (clean.features, clean.labels))
+
+
+def test_a_dataframe_gives_the_same():
+    frame = FRAME.astype({"city": "category", "id": "Int64"}).assign(opened=pd.to_datetime(FRAME.opened))
+    torch.testing.assert_close(
+        from_tables(in_memory(frame, "kind", ""), None, (), Features()).features, loaded(TEXT).features
+    )
+
+
+@pytest.mark.parametrize("label", [None, "5", "-1"])
+def test_a_file_without_a_header(label, messages):
+    rows = [list(row) for row in ROWS[1:]]
+    rows[9][2] = "5"  # No header, although it holds the label's number.
+    found = loaded(as_csv(rows), label)
+    assert (found.keys, found.labels.tolist()) == (list(range(60)), loaded(TEXT).labels.tolist())
+    assert "The labels are in the column '5'" in messages.getvalue()
+
+
+def test_a_missing_reader_names_its_extra(monkeypatch):
+    content = saved("to_parquet")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(SetupError, match=r'pip install "\.\[formats\]"'):
+        loaded(content)
+
+
+def test_a_row_is_the_one_that_pandas_gives():
+    rows = [*ROWS[:4], [""] * 6, [], *ROWS[4:30], ROWS[0], ["  "], [*ROWS[30][:4], "two\n\nlines", "bar"], *ROWS[31:]]
+    found = loaded(as_csv(rows, lineterminator="\r\n"))
+    assert pd.read_csv("table.csv").loc[found.keys, "id"].tolist() == [row[0] for row in ROWS[1:]]
+    lines = Path("table.csv").read_text().splitlines()
+    assert [lines[found.table.lines[key] - 1][:4] for key in found.keys] == [row[0] for row in ROWS[1:]]
+
+
+def test_bare_quotes_join_no_rows():
+    text = as_csv(ROWS, delimiter="\t").replace("\tKöln", '\t"Köln', 1).replace("NY\t", 'NY"\t')
+    assert loaded(text).keys == list(range(60))
+
+
+@pytest.mark.parametrize("spell", [str, lambda numbers: str(np.array(numbers)), lambda numbers: str(numbers)[1:-1]])
+def test_a_column_of_vectors(spell):
+    vectors = np.random.default_rng(0).normal(size=(60, 9)).round(3)
+    found = loaded(
+        as_csv([["v", "kind"], *([spell(v.tolist()), row[-1]] for v, row in zip(vectors, ROWS[1:], strict=True))])
+    )
+    torch.testing.assert_close(found.features, torch.tensor((vectors - vectors.mean(0)) / vectors.std(0)).float())
+
+
+def with_column(cell, label=lambda row: "ab"[row % 2], count=200):
+    return as_csv([["x", "other", "kind"], *([row * 37 % 101 / 7, cell(row), label(row)] for row in range(count))])
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (with_column(lambda row: "" if row == 5 else row % 2), "Left out as a copy of the label: 'other'"),
+        (with_column(lambda row: (row + (row == 5)) % 2), "'other' all but copies the label"),
+        (with_column(lambda row: row % 2 + row / 1000), "'other' all but copies the label"),
+        (with_column(lambda row: ["unknown", "not asked", row % 31][min(row % 4, 2)]), "Numbers: 'x', 'other'"),
+        (
+            with_column(lambda row: 1, lambda row: "postive" if row == 8 else ["positive", "negative"][row % 2]),
+            "'postive' (1 samples) looks like a misspelling of 'positive'",
+        ),
+    ],
+    ids=range(5),
+)
+def test_what_could_be_misread_is_said(text, said, messages):
+    loaded(text)
+    assert said in messages.getvalue()
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda row: ["New York, NY", "Albany, NY", "Salem, OR"][row % 3],
+        lambda row: ["(0, 5]", "(5, 10]"][row % 2],
+        lambda row: "class 12" if row < 3 else f"class {row % 2}",
+        lambda row: row * 37 % 101 // 4 * 7 % 26,
+    ],
+)
+def test_and_nothing_is_said_of_sound_labels(label, messages):
+    loaded(with_column(lambda row: row % 7, label))
+    assert "misspelling" not in messages.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [
+        (lambda row: row * 37 % 101 // 3 + row % 3, "quantity.*regression"),
+        (lambda row: row % 30 / 4, "quantity.*regression"),
+        (lambda row: ["cat|pet", "pet|cat", "dog|pet"][row % 3], "several labels"),
+        (lambda row: ["cat", "cat; dog", "dog"][row % 3], "several labels"),
+        (lambda row: ["['a', 'b']", "['c']"][row % 2], "several labels"),
+    ],
+)
+def test_a_quantity_or_tags_are_refused(label, message):
+    with pytest.raises(SetupError, match=message):
+        loaded(with_column(lambda row: 1, label))
+
+
+def test_the_limits(monkeypatch):
+    monkeypatch.setattr("lightning_bilevel.labels.cleaning.columns.LARGEST_CELL", 50)
+    with pytest.raises(SetupError, match="'other' has a cell of 51 characters"):
+        loaded(with_column(lambda row: "a" * 51))
+    with pytest.raises(SetupError, match=r"10,001 classes\. The limit is 10,000"):
+        loaded(with_column(str, lambda row: f"c{row // 2}", 20_002))

@@ -1,8 +1,18 @@
-"""What the text of a cell stands for: a gap, a number or a date."""
+"""What the text of a cell stands for: a gap, a number, a vector or a date."""
 
 import math
 import re
+from typing import Any
 
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from torch import Tensor
+
+_SHORTEST_BARE = 6
+"""Fewer numbers without brackets may be one number with marks between its thousands."""
+_LONGEST = 100
+"""No number or date has more characters."""
 GAPS = frozenset(["", "?", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "\\n"])
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|num!|name\?|null!)")
 _DRESSING = re.compile(r"[\s'’$€£¥₹%]|^=|\"|^(usd|eur|gbp|chf)|(usd|eur|gbp|chf)$")
@@ -19,17 +29,41 @@ _DATE = re.compile(
 )
 
 
+def text_of(cell: Any) -> str:
+    """A cell of any type as a CSV file would hold it."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, np.ndarray):
+        return str(cell.tolist())
+    return "" if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)) else str(cell)
+
+
+def vector(cell: Any) -> NDArray[np.float64] | None:
+    """A list or an array of numbers, or the text of one."""
+    if isinstance(cell, str):
+        words = re.split(r"[\s,;]+", (bare := cell.strip()).strip("[](){} \n"))
+        cell = words if len(words) >= (2 if bare[:1] in "[({" else _SHORTEST_BARE) else None
+    if not isinstance(cell, list | tuple | np.ndarray | Tensor):
+        return None
+    try:
+        return np.asarray(cell, dtype=np.float64).ravel()
+    except (ValueError, TypeError):
+        return None
+
+
 def is_gap(cell: str) -> bool:
     """For a cell in `plain` spelling, like the others here."""
     return cell in GAPS or (cell[0] == "#" and bool(_SPREADSHEET_ERROR.fullmatch(cell)))
 
 
 def is_date(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell))
+    return len(cell) <= _LONGEST and bool(_DATE.fullmatch(cell))
 
 
 def number(cell: str, decimal: str) -> float:
     """With `decimal` as the point and the other mark between thousands. NaN if it is no finite number."""
+    if len(cell) > _LONGEST:
+        return math.nan
     if not _NUMBERS[decimal].fullmatch(cell):
         cell = _DRESSING.sub("", cell).replace("−", "-")
         if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):

@@ -1,65 +1,113 @@
-"""Tells what each column of a table holds, and turns it into features."""
+"""Tells what each column of a table holds."""
 
-import logging
+import os
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+import pandas as pd
 from numpy.typing import NDArray
-from torch import Tensor
 
-from lightning_bilevel.data.class_names import listing, plain
+from lightning_bilevel.data.class_names import plain
+from lightning_bilevel.data.listing import is_image
+from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.labels.cleaning import cells
-from lightning_bilevel.labels.reweighting.cross_fitting import standardised
+from lightning_bilevel.labels.cleaning.table import LARGEST_CELL
 
-log = logging.getLogger(__name__)
-
-NUMBERS, CATEGORIES, TEXT = USED = ("Numbers", "Categories", "Text")
+NUMBERS, CATEGORIES, TEXT, VECTORS, IMAGES = USED = ("Numbers", "Categories", "Text", "Vectors", "Images")
 _NEARLY_ALL = 0.9
-_FEW_VALUES, _MOST_CATEGORIES = 20, 100
+_FEW_VALUES, _SAMPLE = 20, 50
+_GAP_WORDS = 3
+"""Beside many different numbers, so few different words stand for gaps, however often they occur."""
 _SENTENCE = 25
 """Characters."""
-_TEXT_VARIANCE = 32
-"""Beside other columns a text has the weight of this many, or its hundreds of features would drown them."""
 _IDENTIFIER = re.compile(
     r"(?i:^$|(^|[\W_])(id|uuid|guid|key|index|idx|row|no|nr|number|unnamed: \d+)\.?$|^id[\W_]|^#$)|[a-z]I[dD]$"
 )
 
 
 class Column(NamedTuple):
-    """`values` are its distinct cells, and `codes` gives each row's place among them, or -1 for a gap."""
+    """Attributes:
+    values: Its distinct cells in `plain` spelling. A column of a numeric type has `parsed` instead.
+    spellings: The same as they are first written.
+    codes: Each row's place among them, or -1 for a gap.
+    vectors: For a column of those, a row for each. A gap is NaN.
+    is_categorical: Whether its type says so.
+    """
 
     name: str
     values: list[str]
     spellings: list[str]
     codes: NDArray[np.int64]
+    parsed: NDArray[np.float64] | None = None
+    vectors: NDArray[np.floating[Any]] | None = None
+    is_categorical: bool = False
 
     @staticmethod
-    def of(name: str, column: Sequence[str]) -> "Column":
+    def of(name: str, cells_: Any) -> "Column":
+        column = pd.Series(cells_).infer_objects()
+        if column.dtype.kind in "fiu":
+            numbers = column.to_numpy("float64", na_value=np.nan)
+            codes, distinct = pd.factorize(np.where(np.isfinite(numbers), numbers, np.nan))
+            return Column(name, [], [], codes, parsed=distinct)
+        if (vectors := _vectors(name, column)) is not None:
+            return Column(name, [], [], np.arange(len(column)), vectors=vectors)
+        codes, distinct = pd.factorize(np.array([cells.text_of(cell) for cell in column.tolist()], dtype=object))
+        if (longest := max(map(len, distinct))) > LARGEST_CELL:
+            raise SetupError(f"{quoted(name)} has a cell of {longest:,} characters. The limit is {LARGEST_CELL:,}.")
         places: dict[str, int] = {}
-        code, spellings = {}, list[str]()
-        for cell in dict.fromkeys(column):
-            code[cell] = -1 if cells.is_gap(value := plain(cell)) else places.setdefault(value, len(places))
+        merged, spellings = [], list[str]()
+        for cell in distinct:
+            merged.append(-1 if cells.is_gap(value := plain(cell)) else places.setdefault(value, len(places)))
             if len(places) > len(spellings):
                 spellings.append(cell)
-        return Column(name, list(places), spellings, np.array([code[cell] for cell in column]))
+        return Column(name, list(places), spellings, np.array(merged)[codes], is_categorical=column.dtype == "category")
 
     def fraction(self, marked: Sequence[bool] | NDArray[np.bool_]) -> float:
         """The fraction of the filled cells that are marked, given a mark for each distinct one."""
         return float(np.asarray(marked)[self.codes[self.codes >= 0]].mean())
 
     def numbers(self, decimal: str) -> NDArray[np.float64] | None:
-        """Each distinct cell's value, if nearly all are numbers. `decimal` decides where either mark would do."""
-        best, most = None, _NEARLY_ALL - 1e-9
-        for mark in (decimal, ".,".replace(decimal, "")):
-            if most < 1 and not all(np.isnan(cells.number(value, mark)) for value in self.values[:50]):
+        """Each distinct cell's value, if it is a column of numbers. `decimal` decides where either mark would do."""
+        best, most = self.parsed, 0.0
+        for mark in () if self.is_categorical else (decimal, ".,".replace(decimal, "")):
+            if most < 1 and not all(np.isnan(cells.number(value, mark)) for value in self.values[:_SAMPLE]):
                 found = np.array([cells.number(value, mark) for value in self.values])
-                if (fraction := self.fraction(~np.isnan(found))) > most:
+                words, fraction = int(np.isnan(found).sum()), self.fraction(~np.isnan(found))
+                few_words = words <= max(_GAP_WORDS, len(found) / 20) and 6 * words <= len(found)
+                if fraction > most and (fraction >= _NEARLY_ALL or few_words):
                     best, most = found, fraction
         return best
+
+    def paths(self, folders: Sequence[Path]) -> list[Path] | None:
+        """For each distinct cell, if they name images that are there, from one of the folders."""
+        names = [spelling.replace("\\", "/") for spelling in self.spellings]
+        if not names or self.fraction([len(name) < 4096 and is_image(name) for name in names]) < _NEARLY_ALL:
+            return None
+        sample = names[:: max(len(names) // _SAMPLE, 1)]
+        found = {folder: sum(os.path.isfile(folder / name) for name in sample) for folder in folders}
+        home = max(found, key=found.__getitem__)
+        return [home / name for name in names] if found[home] else []
+
+
+def _vectors(name: str, column: "pd.Series[Any]") -> NDArray[np.floating[Any]] | None:
+    sample = [cell for cell in column.dropna().iloc[:_SAMPLE] if not isinstance(cell, str) or cell.strip()]
+    if sum(isinstance(cell, str) and bool(re.match(r"\[[-+.\de\s,]+\.\.\.", cell[:200])) for cell in sample) > 1:
+        raise SetupError(
+            f"The vectors in {quoted(name)} were saved cut short, with '...' in them. Save them as lists, or as "
+            "Parquet, or pass that column to --ignore."
+        )
+    lengths = Counter(len(found) for cell in sample if (found := cells.vector(cell)) is not None)
+    if not lengths or (usual := lengths.most_common(1)[0])[1] < _NEARLY_ALL * len(sample) or not usual[0]:
+        return None
+    vectors = np.full((len(column), usual[0]), np.nan, dtype=np.float32)
+    for row, cell in enumerate(column):
+        if (found := cells.vector(cell)) is not None and len(found) == usual[0]:
+            vectors[row] = found
+    return vectors
 
 
 def decimal_mark(columns: Sequence[Column], separator: str) -> str:
@@ -71,40 +119,25 @@ def decimal_mark(columns: Sequence[Column], separator: str) -> str:
     return votes.most_common(1)[0][0]
 
 
-def features_of(
-    columns: Sequence[Column], labels: Tensor, decimal: str, encode: Callable[[list[str]], Tensor]
-) -> tuple[Tensor, dict[str, list[str]]]:
-    """Centred features of about unit scale, and the columns' names by what was made of them."""
-    blocks: list[Tensor] = []
-    texts: list[Tensor] = []
-    roles: dict[str, list[str]] = {}
-    for column in columns:
-        numbers = column.numbers(decimal) if column.values else None
-        roles.setdefault(role := _role(column, numbers, labels), []).append(column.name)
-        if role == NUMBERS and numbers is not None:
-            blocks.append(_scaled(column, numbers))
-        elif role == CATEGORIES:
-            blocks.append(_one_hot(column.codes))
-        elif role == TEXT:
-            texts.append(standardised(encode([*column.spellings, ""])[column.codes]))
-    texts = [text * (_TEXT_VARIANCE / text.shape[1]) ** 0.5 if blocks else text for text in texts]
-    return torch.cat([torch.empty(len(labels), 0), *blocks, *texts], 1), roles
-
-
-def _role(column: Column, numbers: NDArray[np.float64] | None, labels: Tensor) -> str:
-    distinct, filled = len(column.values), int((column.codes >= 0).sum())
+def role_of(column: Column, numbers: NDArray[np.float64] | None, labels: NDArray[np.int64]) -> str:
+    """One of `USED`, or why it is left out. Images are told by `Column.paths`."""
+    if column.vectors is not None:
+        return VECTORS
+    filled = column.codes >= 0
+    distinct, own = int(column.codes.max()) + 1, labels[filled]
     if len(np.unique(column.codes)) < 2:
         return "Left out as constant"
-    if distinct == len(labels.unique()) == len(set(zip(column.codes.tolist(), labels.tolist(), strict=True))):
+    pairs = np.unique(column.codes[filled] * (labels.max() + 1) + own)
+    if 1 < distinct == len(np.unique(own)) == len(pairs) and (filled.all() or filled.sum() >= _FEW_VALUES):
         return "Left out as a copy of the label"
-    if column.fraction([cells.is_date(value) for value in column.values]) >= _NEARLY_ALL:
+    if numbers is None and column.fraction([cells.is_date(value) for value in column.values]) >= _NEARLY_ALL:
         return "Left out as dates"
-    if distinct >= _NEARLY_ALL * filled and _identifies(column, numbers):
+    if distinct >= _NEARLY_ALL * filled.sum() and _identifies(column, numbers):
         return "Left out as identifiers"
     if numbers is not None:
         return NUMBERS
     wordy = column.fraction([len(value) >= _SENTENCE for value in column.values]) > 0.5
-    varied = distinct > filled / 5
+    varied = distinct > filled.sum() / 5
     return TEXT if (wordy and varied) or (distinct > _FEW_VALUES and (wordy or varied)) else CATEGORIES
 
 
@@ -117,21 +150,3 @@ def _identifies(column: Column, numbers: NDArray[np.float64] | None) -> bool:
     whole = numbers[~np.isnan(numbers)]
     counts_up = len(whole) >= _FEW_VALUES and (np.ptp(whole) < 1.5 * len(whole) or (np.diff(whole) > 0).mean() > 0.99)
     return bool((whole % 1 == 0).all() and (named or counts_up))
-
-
-def _scaled(column: Column, numbers: NDArray[np.float64]) -> Tensor:
-    """Far values are drawn in, so that one slip does not flatten the rest. A gap is the median, and is marked."""
-    if odd := [column.spellings[place] for place in np.flatnonzero(np.isnan(numbers))]:
-        log.warning("The column %r holds numbers, so %s count as gaps.", column.name, listing(odd, 3))
-    values = np.append(numbers, np.nan)[column.codes]
-    gaps, offsets = np.isnan(values), np.nan_to_num(values - np.nanmedian(values))
-    typical = np.median(np.abs(offsets[offsets != 0])) if offsets.any() else 1.0
-    scaled = standardised(torch.tensor(np.arcsinh(offsets / (3 * typical)))[:, None])
-    return torch.cat([scaled, _one_hot(gaps.astype(np.int64))], 1) if gaps.any() else scaled
-
-
-def _one_hot(codes: NDArray[np.int64]) -> Tensor:
-    """Not scaled by its spread, which would make a rare value huge."""
-    common = torch.tensor([code for code, _ in Counter(codes.tolist()).most_common(_MOST_CATEGORIES)])
-    marks = 1.5 * (torch.tensor(codes)[:, None] == common).float()
-    return marks - marks.mean(0)

@@ -1,89 +1,100 @@
-"""One self-contained page to review the suspects. It has no script, and all of the user's text is escaped."""
+"""One self-contained page on which to review the suspects. It makes no request, and the user's text is escaped."""
 
 import base64
+import hashlib
 import io
 from collections import Counter
-from html import escape
 from importlib.resources import files
+from itertools import islice, takewhile
 from pathlib import Path
+from typing import Any, NamedTuple
+
+from jinja2 import Environment, StrictUndefined
 
 from lightning_bilevel.data.images import UNREADABLE, read_image
+from lightning_bilevel.labels.cleaning import cells
+from lightning_bilevel.labels.cleaning.decisions import DROP, KEEP, RELABEL
+from lightning_bilevel.labels.cleaning.findings import Finding, Findings
 from lightning_bilevel.labels.cleaning.samples import Samples
-from lightning_bilevel.labels.reweighting.noise import Verdicts
 
-_MOST_SUSPECTS, _MOST_PAIRS, _MOST_CELLS, _LONGEST_CELL = 1000, 12, 40, 600
+_MOST_SUSPECTS, _MOST_PAIRS, _MOST_CELLS, _LONGEST_CELL = 10_000, 12, 40, 600
 _THUMBNAIL = 160
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def render(title: str, samples: Samples, verdicts: Verdicts, effect: str, table: str) -> str:
-    order = verdicts.weights.argsort(stable=True)
-    rows = order[verdicts.flagged[order]].tolist()
-    body = f'<p class="lead">{escape(str(verdicts))}</p><pre>{escape(effect)}</pre>'
-    if rows:
-        cut = f"These are the first {_MOST_SUSPECTS:,}. " * (len(rows) > _MOST_SUSPECTS)
-        kind = "pictures" if isinstance(samples.places[0][0], Path) else "rows"
-        body += (
-            f"<h2>Classes that get confused</h2>{_confusions(samples, verdicts, rows)}"
-            f"<h2>Suspects</h2><p>The most suspect come first. {cut}<code>{escape(table)}</code> has every sample. "
-            "A hard or unusual sample may be here although its label is right, so look before you change one.</p>"
-            f'<ol class="{kind}">{"".join(_card(samples, verdicts, row) for row in rows[:_MOST_SUSPECTS])}</ol>'
-        )
-    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
-    return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>Suspect labels in {escape(title)}</title><style>{style}</style></head>\n"
-        f"<body><h1>Suspect labels in {_text(title)}</h1>{body}</body></html>\n"
+class Review(NamedTuple):
+    """What the page's script needs for decisions.csv. `earlier` has four cells of each earlier decision."""
+
+    key: str
+    label_column: str
+    digest: str
+    classes: list[str]
+    earlier: list[list[Any]]
+
+    @staticmethod
+    def of(findings: Findings) -> "Review":
+        samples, table, earlier = findings.samples, findings.samples.table, []
+        for key, label in zip(samples.keys, samples.labels.tolist(), strict=False):
+            if key in findings.decided:
+                given, new = samples.classes[label], findings.decided[key]
+                earlier.append([key, given, DROP if new is None else KEEP if new == given else RELABEL, new or ""])
+        key, column = ("path", "") if table is None else ("row", table.header[table.label])
+        return Review(key, column, samples.digest, samples.classes, earlier)
+
+
+def render(title: str, findings: Findings, summary: str, table: str) -> str:
+    template, style, script = (
+        files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
+    )
+    samples, suspects = findings.samples, list(takewhile(lambda finding: finding.suspect, findings.ranked()))
+    shown, sizes = suspects[:_MOST_SUSPECTS], Counter(samples.labels[findings.judged].tolist())
+    pairs = Counter((one.label, one.suggested) for one in suspects)
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    return environment.from_string(template).render(
+        title=title,
+        style=style,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        summary=summary.partition("\n"),
+        table=table,
+        classes=samples.classes,
+        review=Review.of(findings)._asdict()
+        | {"suspects": [[samples.keys[s.place], s.label, s.suggested] for s in shown]},
+        cards=[_card(samples, one) for one in shown],
+        pictures=samples.table is None,
+        left_out=len(suspects) - len(shown),
+        by_class=sorted(Counter(one.label for one in shown).items()),
+        pairs=[(*pair, count, count / sizes[pair[0]]) for pair, count in pairs.most_common(_MOST_PAIRS)],
+        rarer_pairs=max(len(pairs) - _MOST_PAIRS, 0),
     )
 
 
-def _text(words: object) -> str:
-    """Isolated, so that right-to-left text cannot reorder what stands beside it."""
-    return f"<bdi>{escape(str(words))}</bdi>"
+def _card(samples: Samples, finding: Finding) -> dict[str, Any]:
+    key: Any = samples.keys[finding.place]
+    path = samples.pictures[finding.place] if samples.pictures else None
+    card = {
+        **finding._asdict(),
+        "picture": path and _picture(path),
+        "name": path and path.name,
+        "cells": [],
+        "where": key,
+    }
+    if (table := samples.table) is not None:
+        others = (place for place in range(len(table.header)) if place != table.label)
+        texts = [
+            (table.header[place], cells.text_of(table.rows.at[key, place])) for place in islice(others, _MOST_CELLS)
+        ]
+        card["cells"] = [(name, text[:_LONGEST_CELL] + "…" * (len(text) > _LONGEST_CELL)) for name, text in texts]
+        card["where"] = f"Line {table.lines[key]:,}" if table.lines else f"Row {table.index[key]}"
+        if (rest := len(table.header) - 1 - _MOST_CELLS) > 0:
+            card["where"] += f", with {rest:,} more columns"
+    return card
 
 
-def _confusions(samples: Samples, verdicts: Verdicts, rows: list[int]) -> str:
-    pairs = Counter(zip(samples.labels[rows].tolist(), verdicts.suggested_labels[rows].tolist(), strict=True))
-    sizes, most = samples.labels[: len(samples.places)].bincount().tolist(), max(pairs.values())
-    lines = "".join(
-        f"<tr><td>{_text(samples.classes[given])}</td><td>{_text(samples.classes[other])}</td>"
-        f'<td class="number">{count:,}</td><td class="number">{count / sizes[given]:.1%}</td>'
-        f'<td class="bar"><div style="width:{count / most:.0%}"></div></td></tr>'
-        for (given, other), count in pairs.most_common(_MOST_PAIRS)
-    )
-    rest = f"<p>{len(pairs) - _MOST_PAIRS:,} rarer pairs are not shown.</p>" * (len(pairs) > _MOST_PAIRS)
-    head = '<th>Given</th><th>Suggested</th><th class="number">Suspects</th><th class="number">Of the given class</th>'
-    return f"<table><thead><tr>{head}<td></td></tr></thead><tbody>{lines}</tbody></table>{rest}"
-
-
-def _card(samples: Samples, verdicts: Verdicts, row: int) -> str:
-    given, other = (samples.classes[int(labels[row])] for labels in (samples.labels, verdicts.suggested_labels))
-    chance = 1 - float(verdicts.weights[row])
-    findings = (
-        f'<p><span>Given <b class="given">{_text(given)}</b></span> <span>Suggested <b class="suggested">{_text(other)}'
-        f"</b></span> <span><b>{'over 99%' if chance > 0.99 else f'{chance:.0%}'}</b> likely wrong</span></p>"
-    )
-    place = samples.places[row][-1]
-    if isinstance(place, Path):
-        return f"\n<li>{_picture(place)}{findings}<small>{_text(place)}</small></li>"
-    cells = list(zip(samples.header[2:], samples.cells[row], strict=True))
-    shown = "".join(
-        f"<div><dt>{_text(name)}</dt><dd>{_text(cell[:_LONGEST_CELL])}{'…' * (len(cell) > _LONGEST_CELL)}</dd></div>"
-        for name, cell in cells[:_MOST_CELLS]
-    )
-    rest = f", with {len(cells) - _MOST_CELLS:,} more columns" * (len(cells) > _MOST_CELLS)
-    return f"\n<li>{findings}<dl>{shown}</dl><small>Line {place:,}{rest}</small></li>"
-
-
-def _picture(path: Path) -> str:
+def _picture(path: Path) -> str | None:
     try:
         image = read_image(path, _THUMBNAIL)
     except UNREADABLE:
-        return "<p>The file has changed, and cannot be read.</p>"
+        return None
     image.thumbnail((_THUMBNAIL, _THUMBNAIL))
-    image.save(buffer := io.BytesIO(), "JPEG", quality=90)
-    return (
-        f'<img alt="{escape(path.name)}" src="data:image/jpeg;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
-    )
+    image.save(buffer := io.BytesIO(), "JPEG", quality=85)
+    return base64.b64encode(buffer.getvalue()).decode()

@@ -1,7 +1,7 @@
 """Loads a frozen model from timm, from Hugging Face or from a folder, and says what to do where that fails."""
 
-import importlib
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,17 +10,13 @@ from typing import Any
 import torch
 
 from lightning_bilevel.data.cache import fingerprint
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, listing
+from lightning_bilevel.labels.cleaning.extras import library
 
-
-def library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise SetupError(
-            f"Images and text need the package {name} ({error}). Install the extra `models`: in a clone of "
-            'lightning_bilevel, run `pip install ".[models]"`.'
-        ) from error
+_OPTIONAL = re.compile(r"(^|\.)(pooler|decoder|lm_head|mask_token)\b")
+"""Weights that the features can do without."""
+_POOLING = 2
+"""Changes with the way that features are taken, so that the cache serves no others."""
 
 
 @contextmanager
@@ -46,11 +42,40 @@ def settings(model: str, file: str) -> dict[str, Any]:
     return found
 
 
-def transformer(model: str) -> Any:
+def transformer(model: str) -> tuple[Any, bool]:
+    """The network, and whether its pooler, if it has one, came with trained weights."""
+    options = {"dtype": torch.float32, "trust_remote_code": False, "output_loading_info": True}
+    with _quiet() as transformers:
+        network, report = transformers.AutoModel.from_pretrained(model, **options)
+    missing = sorted(report["missing_keys"])
+    if needed := [name for name in missing if not _OPTIONAL.search(name)]:
+        raise SetupError(
+            f"{model} lacks {len(needed)} of its weights, such as {listing(needed, 2)}, which would be random. Save "
+            "the whole model with `save_pretrained`."
+        )
+    return frozen(network), not any("pooler" in name for name in missing)
+
+
+def sentence_transformer(model: str) -> Any:
+    with _quiet():
+        build = library("sentence_transformers").SentenceTransformer
+        return frozen(build(model, device=str(device()), trust_remote_code=False).float())
+
+
+@contextmanager
+def _quiet() -> Iterator[Any]:
+    """transformers would list the weights of a head that we leave out, and draw random ones for what is missing."""
     transformers = library("transformers")
-    transformers.logging.set_verbosity_error()  # It would list the weights of a head that we leave out.
-    transformers.logging.disable_progress_bar()
-    return frozen(transformers.AutoModel.from_pretrained(model, dtype=torch.float32, trust_remote_code=False))
+    level, had_bar = transformers.logging.get_verbosity(), transformers.logging.is_progress_bar_enabled()
+    try:
+        transformers.logging.set_verbosity_error()
+        transformers.logging.disable_progress_bar()
+        with torch.random.fork_rng(devices=[]):
+            yield transformers
+    finally:
+        transformers.logging.set_verbosity(level)
+        if had_bar:
+            transformers.logging.enable_progress_bar()
 
 
 def frozen(network: Any) -> Any:
@@ -64,6 +89,5 @@ def device() -> torch.device:
 def identity(model: str) -> str:
     """For the cache: a folder's model may be trained further under the same name."""
     folder = Path(model)
-    return (
-        fingerprint(sorted(path for path in folder.resolve().iterdir() if path.is_file())) if folder.is_dir() else model
-    )
+    name = fingerprint(sorted(filter(Path.is_file, folder.resolve().rglob("*")))) if folder.is_dir() else model
+    return f"{name} {_POOLING}"

@@ -1,13 +1,14 @@
 """Whether cleaning helped: refits with and without the weights, scored on the same held-back samples."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.labels.noisy import NoisyLabelDataModule
+from lightning_bilevel.labels.reweighting.noise import mean_and_error
 from lightning_bilevel.labels.reweighting.predictions import predict
 from lightning_bilevel.training.refitting import train_afresh
 
@@ -39,16 +40,22 @@ def refit_hits(module: Any, data: NoisyLabelDataModule, steps: int, precision: A
     return hits
 
 
-def describe(hits: Mapping[str, Tensor], trusted: bool) -> str:
-    """The accuracies, and whether the last is above the first by more than two standard errors of the difference."""
-    first, *_, last = (column.double() for column in hits.values())
-    gain, error = (
-        100 * float((last - first).mean()),
-        100 * float((last - first).std(correction=0)) / math.sqrt(len(last)),
-    )
+def helped(hits: Mapping[str, Tensor], copies: Tensor | None = None) -> bool:
+    """Whether the last accuracy is above the first by more than two standard errors of the difference."""
+    gain, error = _gain(hits, copies)
+    return gain > 2 * error
+
+
+def _gain(hits: Mapping[str, Tensor], copies: Tensor | None) -> tuple[float, float]:
+    first, *_, last = (100 * column.double() for column in hits.values())
+    return mean_and_error(last - first, torch.arange(len(last)) if copies is None else copies)
+
+
+def describe(hits: Mapping[str, Tensor], trusted: bool, copies: Tensor | None = None) -> str:
+    (gain, error), last = _gain(hits, copies), [*hits.values()][-1]
     rows = "".join(f"\n  {column.double().mean():6.1%}  {_WORDS[name]}" for name, column in hits.items())
     samples = "trusted samples" if trusted else "samples, against their given labels, which may be wrong too"
-    verdict = "helped" if gain > 2 * error else "did not help beyond chance" if gain > 0 else "did not help"
+    verdict = "helped" if helped(hits, copies) else "did not help beyond chance" if gain > 0 else "did not help"
     return (
         f"Accuracy on {len(last):,} held-back {samples}:{rows}\n"
         f"Cleaning {verdict}: {gain:+.1f} points, with a standard error of {error:.1f}."

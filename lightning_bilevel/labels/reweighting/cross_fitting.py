@@ -1,167 +1,134 @@
-"""Cross-validation as a bilevel problem, which gives each sample the beliefs of a classifier that never saw it."""
+"""Cross-validation, which gives each sample the beliefs of classifiers that never saw it or a copy of it."""
 
-import math
-import tempfile
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-from torch.utils.data import TensorDataset
+from torch import Tensor
 
-from lightning_bilevel.data.paired import BilevelDataModule
 from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.errors import SetupError
+from lightning_bilevel.labels.reweighting.forest import forest_logits
+from lightning_bilevel.labels.reweighting.heads import Heads
 from lightning_bilevel.labels.reweighting.noise import Noise, Verdicts, judge, label_loss
-from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.solvers import LowerOnly
-from lightning_bilevel.training.refitting import train_afresh
-from lightning_bilevel.tuning.job import tune_silently
 
 FOLDS = 5
 NARROW = 128
 """So few features are taken for a table's, whose classes a plane may not separate."""
-_TRAININGS = 4
-_ROUNDS, _ITERATIONS, _LAST_ITERATIONS = 5, 10, 100
-"""How often a training fits the noise matrix, the iterations of EM each time, and those at the very end."""
-_ENOUGH_ROWS = 20_000
-"""For fitting the noise during a training, and for one forward pass."""
-_HIDDEN_UNITS = 96
-_HIDDEN_DECAY = 0.1
-"""The hidden layer's first decay, over the linear part's."""
-_FASTEST_RATE = 0.05
+MOST_CLASSES = 10_000
+_FOREST_WEIGHTS = (0.25, 0.5, 0.75)
+"""The held-out labels choose among these."""
+_ITERATIONS, _LAST_ITERATIONS = 10, 100
+"""Of EM after each round of the training, and at its end."""
+_ENOUGH_ROWS, _ENTRIES = 20_000, 2**21
+"""The most rows, and the most logits, that the noise is fitted on or that one pass computes."""
+_COPIES = 10
+"""Equal rows are copies, unless they are so common that they must be different samples that look the same."""
 
 
 class Rows(NamedTuple):
-    """Samples as rows of centred features, with whether each label is trusted and the fold that holds it out."""
+    """Samples as rows of centred features.
+
+    Attributes:
+        trusted: Whether each label is known to be right.
+        first_labels: The label that a row had before a review, or -1 for one that came with a trusted label.
+        copies: A number that a row shares with its copies alone.
+    """
 
     features: Tensor
     labels: Tensor
     trusted: Tensor
-    folds: Tensor
-    used: Tensor
+    first_labels: Tensor
+    copies: Tensor
 
     @staticmethod
-    def of(features: Tensor, labels: Tensor, trusted: Tensor, seed: int) -> "Rows":
-        """Each class is dealt out evenly, so that four of the five heads see any one sample of a rare class."""
-        order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
-        order = order[(2 * labels + trusted)[order].argsort(stable=True)]
-        return Rows(features, labels, trusted, order.argsort() % FOLDS, torch.ones_like(trusted))
+    def of(features: Tensor, labels: Tensor, trusted: Tensor, first_labels: Tensor | None = None) -> "Rows":
+        """`features` are on the scale of `standardised`."""
+        first_labels = labels.masked_fill(trusted, -1) if first_labels is None else first_labels
+        return Rows(_levelled(features.float()), labels, trusted, first_labels, _copies(features))
 
+    def part(self, rows: Tensor) -> "Rows":
+        return Rows(*(column[rows] for column in self))
 
-class FoldHeads(BilevelLightningModule):
-    """y is a small classifier for each fold, and x their weight decays.
-
-    Both losses are the likelihood of the labels under the noise: the lower one on the rows that a head trains on,
-    and the upper one on those that it holds out. The upper loss is also minimised over the noise, by EM between the
-    epochs, so that the hypergradient is that of the best noise for each x.
-    """
-
-    def __init__(self, rows: Rows, classes: int, nonlinear: bool, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        count, width = rows.features.shape
-        self.noise = Noise.first_guess(rows.features, rows.labels, rows.trusted, classes)
-        self.linear = nn.Parameter(torch.zeros(width, FOLDS * classes))
-        self.bias = nn.Parameter((rows.labels.bincount(minlength=classes) + 1).log().repeat(FOLDS))
-        self.hidden = nn.Linear(width, FOLDS * _HIDDEN_UNITS) if nonlinear else None
-        self.output = nn.Parameter(torch.zeros(FOLDS, _HIDDEN_UNITS, classes), requires_grad=nonlinear)
-        # As a prior, this decay expects logits of unit variance.
-        decay = max(float(rows.features.var(0).sum()), 1.0) / count
-        self.log_decays = nn.Parameter(torch.tensor([decay, _HIDDEN_DECAY * decay][: 1 + nonlinear]).log())
-
-    def upper_parameters(self) -> list[Tensor]:
-        return [self.log_decays]
-
-    def forward(self, features: Tensor) -> Tensor:
-        """Logits of shape (folds, rows, classes)."""
-        logits = torch.addmm(self.bias, features, self.linear).view(len(features), FOLDS, -1).transpose(0, 1)
-        if self.hidden is None:
-            return logits
-        units = functional.silu(self.hidden(features)).view(len(features), FOLDS, -1).transpose(0, 1)
-        return logits.baddbmm(units, self.output)
-
-    def lower_loss(self, batch: Any) -> Tensor:
-        rows = Rows(*batch)
-        seen = (rows.folds != torch.arange(FOLDS)[:, None]) & rows.used
-        losses = label_loss(self(rows.features), self.noise.evidence(rows.labels, rows.trusted))
-        squares = [self.linear.square().sum()]
-        if self.hidden is not None:
-            squares.append(self.hidden.weight.square().sum() + self.output.square().sum())
-        return (losses * seen).mean() * FOLDS / (FOLDS - 1) + self.log_decays.exp() @ torch.stack(squares) / (2 * FOLDS)
-
-    def upper_loss(self, batch: Any) -> Tensor:
-        rows = Rows(*batch)
-        logits = self.noise.sharpness * self.held_out_logits(rows)
-        return label_loss(logits, self.noise.evidence(rows.labels, rows.trusted)).mean()
-
-    def held_out_logits(self, rows: Rows) -> Tensor:
-        pieces = zip(rows.features.split(_ENOUGH_ROWS), rows.folds.split(_ENOUGH_ROWS), strict=True)
-        return torch.cat([self(features)[folds, torch.arange(len(folds))] for features, folds in pieces])
-
-    @torch.no_grad()
-    def on_train_epoch_end(self) -> None:
-        rows = Rows(*self.trainer.datamodule.lower.tensors)  # type: ignore[attr-defined]
-        if len(rows.labels) > _ENOUGH_ROWS:
-            some = torch.randperm(len(rows.labels), generator=torch.Generator().manual_seed(0))[:_ENOUGH_ROWS]
-            rows = Rows(*(column[some] for column in rows))
-        if not rows.trusted.all():
-            self.noise = self.noise.improved(self.held_out_logits(rows), rows.labels, rows.trusted, _ITERATIONS)
+    def folds(self, count: int) -> Tensor:
+        """Each class is dealt out evenly, so that most heads see any one sample of a rare class."""
+        groups = self.copies.unique(return_inverse=True)[1]
+        kinds = torch.zeros(int(groups.max()) + 1, dtype=torch.long)
+        kinds.scatter_reduce_(0, groups, 2 * self.labels + self.trusted, "amax")
+        order = torch.randperm(len(kinds))
+        return (order[kinds[order].argsort(stable=True)].argsort() % count)[groups]
 
 
 class CrossFit:
-    """Tunes the heads, and judges the labels that are not trusted.
+    """Trains a head for each fold under a noise matrix, and fits that matrix to the labels that the heads hold out.
 
     Args:
-        features: One row a sample, on the scale of `standardised`.
-        labels: Counted from 0.
-        trusted: Which of the labels are known to be right.
-        nonlinear: Give the heads a hidden layer beside their linear part.
+        rows: The samples.
+        nonlinear: Give the heads a hidden layer beside their linear part, and add a random forest.
         seed: Decides the folds and the order.
-        progress_bar: Whether to show one.
+        after_round: Called five times, for a progress bar.
     """
 
     def __init__(
         self,
-        features: Tensor,
-        labels: Tensor,
-        trusted: Tensor,
+        rows: Rows,
         nonlinear: bool,
         seed: int = 0,
-        progress_bar: bool = False,
+        after_round: Callable[[], object] = lambda: None,
     ) -> None:
-        self.rows = rows = Rows.of(_levelled(features.float()), labels, trusted, seed)
-        self._seed, self._batch_size = seed, 512 if nonlinear else 2048
-        # The best decay falls as the rows grow, and a weaker decay takes more steps.
-        self.steps = _ROUNDS * math.ceil(max(60.0, (8 if nonlinear else 4) * len(labels) ** 0.4) / _ROUNDS)
-        rate = 1 / max(float(rows.features.std(0).sum()), 1 / _FASTEST_RATE)
-        solver = LowerOnly(
-            partial(torch.optim.Adam, lr=rate),
-            partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=self.steps),
-            measure_upper=False,
-        )
-        with randomness.seeded(seed):
-            start = FoldHeads(rows, max(int(labels.max()) + 1, 2), nonlinear, solver=solver).float()
-        with tempfile.TemporaryDirectory() as folder:
-            self.heads: FoldHeads = tune_silently(start, self._data(rows), self.steps, _TRAININGS, folder, progress_bar)
-        with torch.no_grad():
-            self.logits = self.heads.held_out_logits(rows)
-        self.noise = self.heads.noise.improved(self.logits, labels, trusted, _LAST_ITERATIONS)
+        self.rows, self.classes = rows, max(int(rows.labels.maximum(rows.first_labels).max()) + 1, 2)
+        if self.classes > MOST_CLASSES:
+            raise SetupError(f"There are {self.classes:,} classes, and labels can be judged for {MOST_CLASSES:,}.")
+        self._forest: Tensor | None = None
+        self._piece = max(min(_ENOUGH_ROWS, _ENTRIES // self.classes), 1)
+        with randomness.seeded(seed), torch.inference_mode(False), torch.no_grad():
+            self._folds = rows.folds(FOLDS)
+            seen = self._folds != torch.arange(FOLDS)[:, None]
+            samples = len(rows.copies.unique())
+            self.heads = Heads(rows.features, rows.labels, seen, self.classes, nonlinear, samples).float()
+            self.noise = Noise.first_guess(rows.features, rows.labels, rows.trusted, self.classes)
+            some = torch.randperm(len(rows.labels))[: self._piece]
+            known = rows.labels[some], rows.trusted[some], rows.first_labels[some]
+            for _ in self.heads.rounds(lambda batch: self.noise.evidence(rows.labels[batch], rows.trusted[batch])):
+                self.noise = self.noise.improved(logits := self._held_out(some), *known, _ITERATIONS)
+                after_round()
+            self.noise = self.noise.improved(logits, *known, _LAST_ITERATIONS)
+            if nonlinear:
+                self._forest = forest_logits(rows.features, rows.labels, rows.copies, self.classes)
+            if self._forest is not None:
+                mixtures = (self._mixed(logits, self._forest[some], weight, known) for weight in _FOREST_WEIGHTS)
+                _, self._weight, self.noise = min(mixtures, key=lambda mixture: mixture[0])
 
     def verdicts(self) -> Verdicts:
-        doubted = ~self.rows.trusted
-        return judge(self.logits[doubted], self.rows.labels[doubted], self.noise)
+        """On the labels that are not trusted."""
+        doubted = (~self.rows.trusted).nonzero()[:, 0]
+        return judge(self._pieces(doubted), self.rows.labels[doubted], self.noise, self.rows.copies[doubted])
 
-    def plain_logits(self, used: Tensor) -> Tensor:
-        """The held-out logits of heads that train on the rows in `used` and take their labels at face value."""
-        rows = self.rows._replace(trusted=torch.ones_like(used), used=used)
-        with randomness.seeded(self._seed):
-            heads = train_afresh(self.heads, self._data(rows), self.steps, None, {})
-        with torch.no_grad():
-            return heads.held_out_logits(rows)
+    def _mixed(
+        self, heads: Tensor, forest: Tensor, weight: float, known: tuple[Tensor, Tensor, Tensor]
+    ) -> tuple[float, float, Noise]:
+        """The held-out loss under the best sharpness. The matrix stays, since a forest learns the errors as well."""
+        logits, noise = heads.lerp(forest, weight), self.noise
+        for _ in range(_ITERATIONS):
+            noise = noise._replace(sharpness=noise.improved(logits, *known, 1).sharpness)
+        return float(label_loss(noise.sharpness * logits, noise.evidence(*known[:2])).sum()), weight, noise
 
-    def _data(self, rows: Rows) -> BilevelDataModule:
-        dataset = TensorDataset(*rows)
-        return BilevelDataModule(dataset, dataset, self._batch_size, self._seed, steps_per_epoch=self.steps // _ROUNDS)
+    def _pieces(self, rows: Tensor) -> Iterator[Tensor]:
+        return map(self._held_out, rows.split(self._piece))
+
+    @torch.no_grad()
+    def _held_out(self, rows: Tensor) -> Tensor:
+        """The logits of the head, and of the trees, that never saw each row."""
+        logits: Tensor = self.heads(self.rows.features[rows])[self._folds[rows], torch.arange(len(rows))]
+        return logits if self._forest is None else logits.lerp(self._forest[rows], self._weight)
+
+
+def _copies(features: Tensor) -> Tensor:
+    mixture = torch.randn(features.shape[1], generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    keys = torch.cat([(piece.double() * mixture).sum(1) for piece in features.split(1024)])
+    _, groups, sizes = keys.unique(return_inverse=True, return_counts=True)
+    common = (sizes[groups] > max(_COPIES, len(keys) / 50)) | (_COPIES * len(sizes) < len(keys))
+    return torch.where(common, len(sizes) + torch.arange(len(keys)), groups)
 
 
 def _levelled(features: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from lightning_bilevel.derivatives.distributed.sharding import sharded_layers
 from lightning_bilevel.errors import SetupError, harmless
 from lightning_bilevel.labels.noisy import NoisyLabelDataModule
 from lightning_bilevel.labels.reweighting import accuracies
-from lightning_bilevel.labels.reweighting.cross_fitting import NARROW, CrossFit, standardised
+from lightning_bilevel.labels.reweighting.cross_fitting import NARROW, CrossFit, Rows, standardised
 from lightning_bilevel.labels.reweighting.features import Tap
 from lightning_bilevel.labels.reweighting.noise import Verdicts
 from lightning_bilevel.labels.reweighting.predictions import predict
@@ -97,7 +97,7 @@ class FindingsCallback(Callback):
         trusted = torch.arange(len(features)) >= len(labels)
         nonlinear = tap.deep or (tap.fixed and features.shape[1] <= NARROW)
         labels = torch.cat([labels, data.trusted_labels])
-        return CrossFit(standardised(features), labels, trusted, nonlinear, data.seed).verdicts()
+        return CrossFit(Rows.of(standardised(features), labels, trusted), nonlinear, data.seed).verdicts()
 
     def _at_its_best(self, module: Any, data: NoisyLabelDataModule) -> Any:
         if self._best and not self._tap.fixed:
