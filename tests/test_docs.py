@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from lightning_bilevel import clean
 from lightning_bilevel.cli import main
 from tests.images import write_cifar_like, write_colours
 from tests.labels.support import write_shops
@@ -26,7 +27,9 @@ FILES = {
 def run_command(line):
     """Run one of the library's commands for two steps. Any other must name a file or a target that exists."""
     program, *words = shlex.split(line, comments=True)
-    if words[:1] == ["clean"]:
+    if words[:1] in (["clean"], ["correct"]):
+        if words[0] == "correct":  # As the page would save them.
+            clean(words[1], "sentiment").decisions().to_csv(words[2], index=False)
         main(words)
     elif program == "lightning-bilevel":
         shorter = ["--data.batch_size=2", "--data.image_size=8", "--model.report_accuracies=false"]

@@ -96,7 +96,7 @@ def ours(features: Any, given: Any, wrong: Any) -> list[float]:
     began = time.process_time()
     table = clean(features, given).table
     seconds = time.process_time() - began
-    return [average_precision_score(wrong, table.probability_wrong), f1_score(wrong, table.suspect), seconds]
+    return [average_precision_score(wrong, table.probability_wrong.fillna(0)), f1_score(wrong, table.suspect), seconds]
 
 
 def cleanlab(model: Any, features: Any, given: Any, wrong: Any) -> list[float]:

@@ -17,7 +17,7 @@ from sklearn.datasets import make_classification
 from sklearn.metrics import average_precision_score
 
 from benchmarks.labels import sets
-from benchmarks.running import Row, print_table
+from benchmarks.running import Row, prepare, print_table
 
 
 class Run(NamedTuple):
@@ -100,8 +100,28 @@ def encoders(paths: argparse.Namespace, root: Path) -> Iterator[Row]:
         yield Row(f"2,000 glosses through {model}", str(clean(root / "glosses.csv", wrong, "--model", model)))
 
 
+def features(paths: argparse.Namespace, root: Path) -> Iterator[Row]:
+    """In one process and on one thread, without start-up and encoding."""
+    from sklearn.linear_model import LogisticRegression
+
+    from benchmarks.labels import small
+    from benchmarks.solvers.cleaning_data import resnet_features
+    from lightning_bilevel.data.images import read_images
+
+    prepare()
+    rows = sets.cifar10n_rows(paths)[:11_000]
+    files, rows = [paths.cifar10 / "cifar10" / row["path"] for row in rows], rows[:10_000]
+    embeddings = sets.kept(paths.cache / "cifar10n-0.pt", lambda: resnet_features(read_images(files, 32)))
+    given = np.unique([row["random1"] for row in rows], return_inverse=True)[1]
+    data = embeddings[:10_000].numpy(), given, np.array([row["random1"] != row["clean"] for row in rows])
+    ratio = small.ours(*data)[2] / small.cleanlab(LogisticRegression(max_iter=500), *data)[2]
+    yield Row(
+        "10,000 rows of image features, over cleanlab with logistic regression", f"{ratio:.1f}×", "2×", ratio <= 2
+    )
+
+
 def main() -> None:
-    sections = {section.__name__: section for section in (images, tables, encoders)}
+    sections = {section.__name__: section for section in (images, tables, encoders, features)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     sets.add_paths(parser)

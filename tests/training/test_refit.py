@@ -4,10 +4,11 @@ from functools import partial
 
 import pytest
 import torch
+from sklearn.datasets import load_diabetes
 from torch.utils.data import DataLoader
 
 from benchmarks.solvers.ridge import RidgeProblem
-from lightning_bilevel import AdaptiveTPHSD, LowerOnly, compare, refit
+from lightning_bilevel import AdaptiveTPHSD, BilevelLightningModule, LowerOnly, compare, refit
 from tests.support import Regression, fit, flat, regression_data, samples
 from tests.tuning_support import LEAST, TRAIN, Ridge, exact_loss, quiet_tune, ridge_data
 
@@ -111,3 +112,32 @@ def test_no_generator_moves(call):
 def test_a_fit_finds_a_convex_problem_s_optimum_from_far_away(form, start, batch_size):
     fit(module := Ridge(start, form), 200 if batch_size == 128 else 1000, ridge_data(batch_size))
     assert exact_loss(module.decay().item()) < (1.001 if batch_size == 128 else 1.05) * LEAST
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3, 1e5])
+def test_a_fit_keeps_the_optimum_whatever_the_targets_unit(unit):
+    inputs, targets = (torch.tensor(array).float() for array in load_diabetes(return_X_y=True))
+    targets = unit * (targets - targets.mean())
+
+    def loss(weights, rows):
+        return (inputs[rows] @ weights - targets[rows]).square().mean()
+
+    class Diabetes(BilevelLightningModule):
+        def __init__(self):
+            super().__init__()
+            self.x, self.y = torch.nn.Parameter(torch.tensor(3.0)), torch.nn.Parameter(torch.zeros(10))
+
+        def upper_parameters(self):
+            return [self.x]
+
+        def upper_loss(self, batch):
+            return loss(self.y, slice(60, None))
+
+        def lower_loss(self, batch):
+            return loss(self.y, slice(60)) + self.x.exp() * self.y.square().sum()
+
+    gram, moment = inputs[:60].T @ inputs[:60] / 60, inputs[:60].T @ targets[:60] / 60
+    grid = torch.linspace(-20, 3, 231)
+    best = min(grid, key=lambda x: loss(torch.linalg.solve(gram + x.exp() * torch.eye(10), moment), slice(60, None)))
+    fit(module := Diabetes(), 300)
+    assert module.x.item() == pytest.approx(best.item(), abs=0.1)

@@ -16,8 +16,8 @@ FOLDS = 5
 NARROW = 128
 """So few features are taken for a table's, whose classes a plane may not separate."""
 MOST_CLASSES = 10_000
-_FOREST_WEIGHTS = (0.25, 0.5, 0.75)
-"""The held-out labels choose among these."""
+_FOREST_WEIGHTS = (0, 0.25, 0.5, 0.75)
+"""The held-out labels choose among these. A forest learns systematic errors too, so they may refuse it."""
 _ITERATIONS, _LAST_ITERATIONS = 10, 100
 """Of EM after each round of the training, and at its end."""
 _ENOUGH_ROWS, _ENTRIES = 20_000, 2**21

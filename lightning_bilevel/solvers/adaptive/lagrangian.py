@@ -82,7 +82,7 @@ class AugmentedLagrangian:
         going = there is not here and self.steps < _INNER_STEPS and oracle.clock + 1 != oracle.horizon
         if going and oracle.read(there.gradient.norm())[0] > self.target:
             return None
-        return self._end_round(oracle, there, best, loss, 8 * rounding(here.v) * size * self.jacobian)
+        return self._end_round(oracle, there, best, loss)
 
     def _begin(self, oracle: Oracle, point: Pair, size: float) -> None:
         d, lower = oracle.upper(point), linearise(oracle, point)
@@ -103,10 +103,9 @@ class AugmentedLagrangian:
         gradient = Pair(d.x + image.x, d.y + image.y).joined()
         return Merit(point, sum(terms), rounding(gradient) * sum(map(abs, terms)), gradient, lower.y)
 
-    def _end_round(self, oracle: Oracle, at: Merit, best: Pair, loss: float, negligible: float) -> Response | None:
-        """A ‖v‖ that is `negligible` is rounding error."""
+    def _end_round(self, oracle: Oracle, at: Merit, best: Pair, loss: float) -> Response | None:
         assert self.multiplier is not None
-        (feasibility,) = oracle.read(at.v.norm())
+        feasibility, negligible = oracle.read(at.v.norm(), _rounding_of_v(oracle, at.point))
         if oracle.upper_samples():  # The iterate's y has been trained on the upper data.
             found = respond(oracle, Pair(at.point.x, best.y), below=loss)
         else:
@@ -118,3 +117,10 @@ class AugmentedLagrangian:
         self.steps, self.feasibility = 0, min(self.feasibility, feasibility)
         self.idle_rounds = 0 if progress else self.idle_rounds + 1
         return found if found.loss < loss else None
+
+
+def _rounding_of_v(oracle: Oracle, point: Pair) -> Tensor:
+    """What the rounding of z does to ‖v‖. Each entry counts with its own column of J, as x and y have other units."""
+    columns = oracle.product(linearise(oracle, point), oracle.normal(oracle.y, "rounding"))
+    moves: Tensor = Pair(columns.x, columns.y).joined() * (1 + point.joined().abs())
+    return 8 * rounding(moves) * moves.norm()
