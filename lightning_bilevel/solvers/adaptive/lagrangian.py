@@ -122,5 +122,6 @@ class AugmentedLagrangian:
 def _rounding_of_v(oracle: Oracle, point: Pair) -> Tensor:
     """What the rounding of z does to ‖v‖. Each entry counts with its own column of J, as x and y have other units."""
     columns = oracle.product(linearise(oracle, point), oracle.normal(oracle.y, "rounding"))
-    moves: Tensor = Pair(columns.x, columns.y).joined() * (1 + point.joined().abs())
-    return 8 * rounding(moves) * moves.norm()
+    moves = Pair(columns.x, columns.y).joined() * (1 + point.joined().abs())
+    error: Tensor = 8 * rounding(moves) * moves.norm()
+    return error
