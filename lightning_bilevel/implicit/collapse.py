@@ -27,19 +27,25 @@ def has_collapsed(oracle: Oracle, start: Pair) -> bool:
 def below_swamping(oracle: Oracle, norm: float, first_norm: float) -> Tensor | None:
     """If a penalty makes up nearly all of ‖H‖, which is about `norm`: the x at which it stops doing so.
 
-    y is then all but pinned, and the hypergradient is lost in the noise of the batches.
+    y is then all but pinned, and the hypergradient is lost in the noise of the batches. Weights on the data also shrink
+    H as they weaken, but they leave it rounder, where a penalty leaves it less round.
     """
-    image = oracle.product(linearise(oracle, oracle.origin), unit(oracle.normal(oracle.y, "swamping"))).y
-    if not oracle.read(image.norm())[0] > _ROUND * norm:
+    if not (typical := _typical_at(oracle, oracle.x)) > _ROUND * norm:
         return None
     scale, x = measure_scale(oracle, oracle.origin, first_norm), oracle.x
-    norm = _norm_at(oracle, x)
+    norm = greatest = _norm_at(oracle, x)
     for _ in range(_STRIDES * bool(scale.growth.any())):
         weaker = oracle.geometry.project(scale.move(x, -_STRIDE * scale.growth))
         if not (less := _norm_at(oracle, weaker)) < _SWAMPED * norm:
-            return None if x is oracle.x else x
+            return x if x is not oracle.x and _typical_at(oracle, x) / typical < norm / greatest else None
         x, norm = weaker, less
     return None  # x merely scales g.
+
+
+def _typical_at(oracle: Oracle, x: Tensor) -> float:
+    """‖Hw‖ for one random unit vector."""
+    image = oracle.product(linearise(oracle, Pair(x, oracle.y)), unit(oracle.normal(oracle.y, "swamping")))
+    return oracle.read(image.y.norm())[0]
 
 
 def _norm_at(oracle: Oracle, x: Tensor) -> float:

@@ -116,7 +116,7 @@ def test_the_warm_up_waits_for_the_running_statistics(gap, over):
 def test_a_y_that_has_collapsed_and_learned_nothing_starts_again(y, level, restarted):
     oracle = one_oracle(lambda x, y: x.exp() * y**2, y=y, steps=1000)
     watchdog = Watchdog(start=[oracle.x, torch.ones_like(oracle.y)], first_loss=2.0)
-    restart = WarmUp().restart(oracle, watchdog, Mean(1, level), 1.0)
+    restart = WarmUp(previous=2.0).restart(oracle, watchdog, Mean(1, level), Descent(peak_norm=1.0))
     assert (restart and restart.joined().tolist()) == (pytest.approx([-2 * math.log(2.5), 1]) if restarted else None)
 
 
