@@ -137,8 +137,11 @@ class UpperEscapes:
         return self.at(direction.like(length * (direction.joined() / direction.joined().abs().max())))
 
     def _probe(self, direction: Pair, side: int, stiff: Pair | None) -> Probe:
-        """A flat direction holds a trace of the `stiff` one that it was found from, and f must change by more."""
-        moves_x = bool(direction.x.any())
+        """A flat direction holds a trace of the `stiff` one that it was found from, and f must change by more.
+
+        A fall within the rounding of y may be luck, so it stands only if no longer move gives another.
+        """
+        moves_x, lucky = bool(direction.x.any()), None
         start, reached, last = self.point.x if moves_x else self.point.y, 0.0, self.point.x
         for length in lengths(start):
             found = self._along(direction, side * length)
@@ -148,13 +151,15 @@ class UpperEscapes:
                 self.unsolved |= len(self.probes) < 2 and length <= max(float(start.abs().max()), _SHORTEST)
                 break
             if (change := found.loss - self.here.loss) < -(clear := _clarity(start) * self.noise):
-                return Probe(length, found)
+                if self._resolves(found.lower.point.y):
+                    return Probe(length, found)
+                lucky = lucky or Probe(length, found)
             if change > clear and self._resolves(found.lower.point.y):
                 other = None if stiff is None else self._along(stiff, length)
                 if other is None or not change <= (other.loss - self.here.loss) / _clarity(start) < math.inf:
-                    return Probe(length, found)
+                    return lucky or Probe(length, found)
             reached, last = length, found.lower.point.x
-        return Probe(reached, None)
+        return lucky or Probe(reached, None)
 
     def _resolves(self, y: Tensor) -> bool:
         """Whether y has stayed, or has moved by clearly more than its rounding."""
