@@ -12,7 +12,7 @@ from tests.contract.two_processes import STEPS, few_shot, outcome, tuned
 from tests.derivatives.test_bounds import Watched
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, python, regression_data, trainer
 
-pytestmark = pytest.mark.xdist_group("processes")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("processes")]
 
 
 def launch(folder, strategy):

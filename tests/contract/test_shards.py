@@ -10,7 +10,11 @@ from lightning_bilevel.derivatives import randomness
 from tests.contract.two_shards import ALL, Sharded, evaluated, trained
 from tests.support import python
 
-pytestmark = [pytest.mark.xdist_group("shards"), pytest.mark.filterwarnings("ignore:.*neither loss used")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.xdist_group("shards"),
+    pytest.mark.filterwarnings("ignore:.*neither loss used"),
+]
 
 
 @pytest.fixture(scope="module")
