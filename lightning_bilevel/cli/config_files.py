@@ -32,7 +32,8 @@ def inline_if_encoded(argument: str) -> str:
         raw = stream.read()
     text = _decode(raw)
     try:
-        _check_keys(yaml.compose(text, yaml.SafeLoader), value, set())
+        root = yaml.compose(text, yaml.SafeLoader)
+        _check_keys(root, value, set())
         parsed = yaml.safe_load(text)
     except yaml.YAMLError as error:
         raise SetupError(f"{value} is not valid YAML: {error}") from error
@@ -46,7 +47,7 @@ def inline_if_encoded(argument: str) -> str:
     if raw.isascii() and b"\0" not in raw and not remote:
         return argument
     # In ASCII, since the parser first tries the text as a file's name, in the locale's encoding.
-    return f"{option}{equals}\n{yaml.serialize(yaml.compose(text, yaml.SafeLoader)) if parsed else '{}'}"
+    return f"{option}{equals}\n{yaml.serialize(root) if root and parsed else '{}'}"
 
 
 def flat_sections(words: list[str]) -> list[str]:
