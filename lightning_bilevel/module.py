@@ -168,6 +168,7 @@ class BilevelLightningModule(LightningModule):
             clip=self.gradient_clip_val,
             held=self._run.problem.x.parameters if self._run and trainer.global_step else (),
         )
+        problem.is_trained = self._history.steps > 0
         earlier, self._run = self._run, Run(problem, self.solver, self.micro_batches)
         self._history.before_training(self)
         if earlier is not None and earlier.solver is self.solver and trainer.global_step > 0:

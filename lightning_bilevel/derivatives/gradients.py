@@ -146,16 +146,16 @@ class Differentiator:
         self, level: Level, point: Pair, wrt_x: bool, *, autocast: bool = True, keep: list[Gradients] | None = None
     ) -> list[Tensor]:
         """The loss, its gradient in x if asked for, and that in y. `keep` receives them with their graph."""
-        passes = self.passes
+        passes, blocks = self.passes, self.passes.blocks(wrt_x)
 
         def derive(loss: Tensor) -> list[Tensor]:
             gradients = passes.differentiate(level, loss, wrt_x, create_graph=keep is not None)
             if keep is not None:
                 keep.append(gradients)
-            return [self._value(loss), *passes.flatten(gradients, wrt_x)]
+            return [self._value(loss), *passes.flatten(gradients, blocks)]
 
         with nullcontext() if keep is None else passes.twice_differentiable():
-            return self.mean(level, point, derive, [None, *self.sizes(wrt_x)], autocast)
+            return self.mean(level, point, derive, [None, *(block.size for block in blocks)], autocast)
 
     def mean(
         self,
@@ -168,9 +168,6 @@ class Differentiator:
         self.graph = None  # It would hold memory, and a shift would invalidate it.
         total = self.passes.total
         return self.problem.ranks.mean(lambda: total(level, point, derive, autocast=autocast), sizes, self.like)
-
-    def sizes(self, wrt_x: bool) -> list[int]:
-        return [self.problem.x.size, self.problem.y.size] if wrt_x else [self.problem.y.size]
 
     def _value(self, loss: Tensor) -> Tensor:
         # A loss that is itself a parameter, or a view of one, would change with the next shift.

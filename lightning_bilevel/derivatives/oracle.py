@@ -14,6 +14,7 @@ from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.constraints.geometry import Geometry
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.distributed.shards import Shard
+from lightning_bilevel.derivatives.formula import is_formula
 from lightning_bilevel.derivatives.gradients import Differentiator, LowerGradient, UpperGradient
 from lightning_bilevel.derivatives.passes import Passes, Precision
 from lightning_bilevel.derivatives.problem import Problem, ProductChoice
@@ -125,6 +126,12 @@ class Oracle:
         """Jw = (∇²_xy g · w, Hw), at the point of `lower`."""
         return self.geometry.product(lower, w)
 
+    def mixed_product(self, lower: LowerGradient, w: Tensor) -> Tensor:
+        """∇²_xy g · w alone. Where x acts only through a penalty, that takes no pass through the network."""
+        if lower.smooth is None:
+            return self._second(lower, None, w, only_x=True)[0]
+        return self.product(lower, w).x
+
     def transposed_product(self, lower: LowerGradient, s: Pair) -> Tensor:
         """Jᵀs, the change of v along s, at the point of `lower`."""
         return self.geometry.transposed_product(lower, s)
@@ -163,6 +170,16 @@ class Oracle:
         known = self.problem.upper_samples
         given = max(self.problem.ranks.gather(lambda: known or rows * self.problem.ranks.size))
         return given or max(self.problem.surveys["upper"].samples, default=None)
+
+    def has_no_data(self) -> bool:
+        """Whether neither loss gets a batch, and the upper one is a formula that holds no data either."""
+        problem, parts = self.problem, self._passes.parts
+        if any(part.batch is not None for level in parts.values() for part in level):
+            return False
+        if problem.sharded_layers or "half" in problem.surveys["upper"].traits:  # Neither runs outside a pass.
+            return False
+        with problem.flag(first=False):
+            return is_formula(lambda: problem.module.upper_loss(None), self._passes.parameters(wrt_x=True))
 
     def normal(self, like: Tensor, name: str) -> Tensor:
         """A random vector that depends only on the step and `name`."""
@@ -229,10 +246,10 @@ class Oracle:
             choice = self.problem.choice = choose_product(self._engine, self.clock)
         return choice
 
-    def _second(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:
+    def _second(self, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor, only_x: bool = False) -> list[Tensor]:
         prepared = lower.preparation
         if prepared.exact or (prepared.base is None and self._choice().method == "exact"):
-            result = double_backward(self._engine, lower, s_x, s_y)
+            result = double_backward(self._engine, lower, s_x, s_y, only_x)
         else:
             result = difference(self._engine, lower, s_x, s_y, self._choice().shift)
         self._engine.checks.add("a Hessian product of `lower_loss`", *result)

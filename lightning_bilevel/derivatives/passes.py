@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
+from itertools import islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives.batches import Part, count_rows
-from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.blocks import Block, Level, Pair
 from lightning_bilevel.derivatives.buffers import BufferLedger
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.problem import Problem
@@ -155,10 +156,10 @@ class Passes:
         return torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=create_graph)
 
     def differentiate_again(
-        self, gradients: Gradients, direction: Sequence[Tensor], wrt_x: bool, keep: bool
+        self, gradients: Gradients, direction: Sequence[Tensor], blocks: Sequence[Block], keep: bool
     ) -> Gradients:
         """The gradient of ⟨gradients, direction⟩. Keeping the graph for another product raises the peak of memory."""
-        parameters = self.parameters(wrt_x)
+        parameters = [parameter for block in blocks for parameter in block.parameters]
         live = [(g, d) for g, d in zip(gradients, direction, strict=True) if g is not None and g.requires_grad]
         if not live:
             return [None] * len(parameters)
@@ -172,13 +173,15 @@ class Passes:
         with self.problem.flag(first=False):
             return torch.autograd.grad(outputs, parameters, cotangents, retain_graph=keep, allow_unused=True)
 
-    def flatten(self, gradients: Gradients, wrt_x: bool) -> list[Tensor]:
-        """Unscaled flat vectors without a graph: x's, if asked for, and then y's."""
-        x, y = self.problem.x, self.problem.y
-        cut = len(x.parameters) if wrt_x else 0
-        flat = [x.flatten(gradients[:cut]), y.flatten(gradients[cut:])] if wrt_x else [y.flatten(gradients)]
+    def flatten(self, gradients: Gradients, blocks: Sequence[Block]) -> list[Tensor]:
+        """An unscaled flat vector without a graph for each block."""
+        pieces = iter(gradients)
+        flat = [block.flatten(list(islice(pieces, len(block.parameters)))) for block in blocks]
         scale = self.precision.loss_scale
         return flat if scale is None else [vector / scale for vector in flat]
+
+    def blocks(self, wrt_x: bool) -> list[Block]:
+        return [self.problem.x, self.problem.y] if wrt_x else [self.problem.y]
 
     def parameters(self, wrt_x: bool) -> list[Tensor]:
         return self.problem.x.parameters + self.problem.y.parameters if wrt_x else self.problem.y.parameters

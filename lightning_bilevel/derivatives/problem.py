@@ -70,6 +70,8 @@ class Problem:
         self.accepts_differences = hessian_product == "finite_difference"
         self.clip = clip
         self.upper_samples: int | None = None
+        self.is_trained = False
+        """Whether y comes from an earlier fit."""
         self.length = 1.0
         """A typical length for y, which counts where y itself is zero."""
         self.all_data: Callable[[Level], Any] | None = None

@@ -61,11 +61,13 @@ def _within_bounds(region: Region, point: Pair, shifted: Pair) -> tuple[Pair, Pa
     return ahead, Pair(*(start - fraction * move * mask for start, move, mask in parts)), fraction
 
 
-def double_backward(engine: Differentiator, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor) -> list[Tensor]:
-    """On the graph that `lower` left, or on a new one."""
+def double_backward(
+    engine: Differentiator, lower: LowerGradient, s_x: Tensor | None, s_y: Tensor, only_x: bool = False
+) -> list[Tensor]:
+    """On the graph that `lower` left, or on a new one. With `only_x` it skips all that x does not act through."""
     passes, problem, lasting = engine.passes, engine.problem, lower.preparation.lasting
-    along_x, wrt_x = s_x is not None, s_x is None
-    length = None
+    along_x, blocks = s_x is not None, [problem.x] if only_x else passes.blocks(wrt_x=s_x is None)
+    sizes, length = [block.size for block in blocks], None
     if passes.precision.autocast:  # A direction of unit length stays within float16's range.
         length = vector_norm(s_y) if s_x is None else Pair(s_x, s_y).norm()
         length = length.clamp_min(torch.finfo(length.dtype).tiny)
@@ -76,7 +78,7 @@ def double_backward(engine: Differentiator, lower: LowerGradient, s_x: Tensor | 
         if not lasting:
             engine.graph = None
         return passes.flatten(
-            passes.differentiate_again(gradients[-len(direction) :], direction, wrt_x, lasting), wrt_x
+            passes.differentiate_again(gradients[-len(direction) :], direction, blocks, lasting), blocks
         )
 
     def afresh(loss: Tensor) -> list[Tensor]:
@@ -88,8 +90,8 @@ def double_backward(engine: Differentiator, lower: LowerGradient, s_x: Tensor | 
     graph = engine.graph
     with passes.twice_differentiable():
         if graph is not None and graph.of is lower and graph.with_x >= along_x:
-            result = problem.ranks.mean(lambda: again(graph.gradients), engine.sizes(wrt_x), engine.like)
+            result = problem.ranks.mean(lambda: again(graph.gradients), sizes, engine.like)
         else:
             del graph
-            result = engine.mean("lower", lower.point, afresh, engine.sizes(wrt_x))
+            result = engine.mean("lower", lower.point, afresh, sizes)
     return result if length is None else [vector * length for vector in result]

@@ -128,7 +128,7 @@ class _Effect:
         # Unlike a random w, the sum of the effects is seldom orthogonal to one of them.
         self.probe = oracle.transposed_product(lower, Pair(self.signs, torch.zeros_like(at.y)))
         self.probe, self.length = unit(self.probe), self.probe.norm()
-        self.here = oracle.product(lower, self.probe).x
+        self.here = oracle.mixed_product(lower, self.probe)
         oracle.read()
 
     @property
@@ -204,7 +204,7 @@ class _Effect:
         """NaN outside the domain of g."""
         try:
             point = Pair(self.oracle.geometry.region.clamp("upper", x), self.at.y if y is None else y)
-            there = self.oracle.product(linearise(self.oracle, point), self.probe).x
+            there = self.oracle.mixed_product(linearise(self.oracle, point), self.probe)
             self.oracle.read()
         except OUTSIDE_DOMAIN:
             return torch.full_like(x, math.nan)

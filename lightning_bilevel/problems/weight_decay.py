@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from lightning_bilevel.derivatives.distributed.sharding import is_sharded, sharded_layers, sum_of_squares
+from lightning_bilevel.derivatives.distributed.sharding import sharded_layers, sum_of_squares
 from lightning_bilevel.errors import SetupError, check_choice, check_number, quoted
 from lightning_bilevel.problems.supervised import SupervisedProblem
 
@@ -79,7 +79,7 @@ class LearnedWeightDecay(SupervisedProblem):
             # Pruning renames a weight.
             if (index := self._index.get(name, self._index.get(name.removesuffix("_orig")))) is not None:
                 decay = decays[index]
-                terms.append(decay * sum_of_squares(weight) if is_sharded(weight) else (decay * weight.square()).sum())
+                terms.append((decay * weight.square()).sum() if decay.ndim else decay * sum_of_squares(weight))
         return torch.stack(terms).sum() / 2
 
     def upper_parameters(self) -> list[Tensor]:

@@ -7,6 +7,7 @@ from torch import Tensor
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.derivatives.problem import HessianProduct
 from lightning_bilevel.errors import check_choice
+from lightning_bilevel.implicit import selection
 from lightning_bilevel.implicit.scale import FEW
 from lightning_bilevel.solvers.adaptive.finish import Finish, is_small
 from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
@@ -57,6 +58,9 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             does so when x has 100 entries or more, and at least one for every four upper samples.
         hessian_product: "auto" takes a finite difference where a check finds it accurate or double
             backward is missing, and double backward otherwise.
+        select_minimum: At the first step, let f choose among the minima of g. That trains y on f, so never ask for it
+            where f is a validation loss. None does so where there are no batches, f reads no tensor of data, and y has
+            no optimiser of your own. A y that was trained before, or starts beside a minimum, stays in its basin.
 
     Example:
         >>> from functools import partial
@@ -65,6 +69,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
     """
 
     honours_constraints = True
+    select_minimum: bool | None = None  # On the class, for a solver that an earlier release pickled.
 
     def __init__(
         self,
@@ -74,17 +79,20 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         upper_scheduler: LRSchedulerCallable | None = None,
         hold_back: bool | None = None,
         hessian_product: HessianProduct = "auto",
+        select_minimum: bool | None = None,
     ) -> None:
         check_callables("lower_", lower_optimizer, lower_scheduler)
         check_callables("upper_", upper_optimizer, upper_scheduler)
         check_choice("hold_back", hold_back, (None, False, True))
         check_choice("hessian_product", hessian_product, get_args(HessianProduct))
+        check_choice("select_minimum", select_minimum, (None, False, True))
         self.lower_optimizer = lower_optimizer
         self.lower_scheduler = lower_scheduler
         self.upper_optimizer = upper_optimizer
         self.upper_scheduler = upper_scheduler
         self.hold_back = hold_back
         self.hessian_product = hessian_product
+        self.select_minimum = select_minimum
 
     def start(self, problem: Problem) -> AdaptiveState:
         lower, upper = self.lower_optimizer, self.upper_optimizer
@@ -108,7 +116,9 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             self._examine(oracle, state)
             self._switch(oracle, state)
             loop = self._choose(oracle, state)
-            if state.phase == TMG and self._is_exact(oracle, state):
+            if self._may_select(oracle) and (point := selection.select_minimum(oracle)):
+                state.selected = True
+            elif state.phase == TMG and self._is_exact(oracle, state):
                 point = self._finish(oracle, state)
             elif isinstance(loop, NewtonLoop) and loop.is_due(oracle):
                 point = state.jump(loop.step(oracle, state.watchdog, state.coordinates, state.descent.peak_norm))
@@ -129,6 +139,13 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             state.convexity.update(oracle)
         else:
             state.convexity.convex = None
+
+    def _may_select(self, oracle: Oracle) -> bool:
+        if oracle.clock or oracle.problem.is_trained:
+            return False
+        if self.select_minimum is None:
+            return not self.lower_optimizer and oracle.has_no_data()
+        return self.select_minimum
 
     def _choose(self, oracle: Oracle, state: AdaptiveState) -> Loop:
         if len(oracle.x) <= FEW and not self.upper_optimizer:
@@ -185,6 +202,8 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
 
     def advice(self, state: AdaptiveState) -> list[str]:
         notes = []
+        if state.selected:
+            notes.append("The lower loss has several minima, and the upper loss chose among them (`select_minimum`).")
         if not (state.watchdog.kept or state.switches or state.upper_optimizer):
             notes.append("The run was too short for x: y had not yet caught up.")
         if returns := state.watchdog.returns:

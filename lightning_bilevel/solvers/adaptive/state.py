@@ -39,6 +39,8 @@ class AdaptiveState(PhasedState):
     single_loop: SingleLoop = field(default_factory=SingleLoop)
     newton_loop: NewtonLoop = field(default_factory=NewtonLoop)
     finish: Finish = field(default_factory=Finish)
+    selected: bool = False
+    """Whether the first step took y to another basin of g."""
 
     def begin_round(self) -> None:
         """x has taken a long step. A λ from before would lag behind it, and make x overshoot."""
