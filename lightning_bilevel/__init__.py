@@ -31,6 +31,7 @@ from lightning_bilevel.problems import (
     SourceMixture,
 )
 from lightning_bilevel.proximal import L1, GroupL1, Proximal, Simplex
+from lightning_bilevel.restarts import LocalSolution, Multistart, multistart
 from lightning_bilevel.solvers import (
     BOME,
     F2SA,
@@ -81,7 +82,9 @@ __all__ = [
     "ImplicitNeumann",
     "LassoProblem",
     "LearnedWeightDecay",
+    "LocalSolution",
     "LowerOnly",
+    "Multistart",
     "NoisyLabelDataModule",
     "Proximal",
     "QuarticProblem",
@@ -105,6 +108,7 @@ __all__ = [
     "correct",
     "dissolve",
     "learnable",
+    "multistart",
     "refit",
     "refit_gain",
     "sum_of_squares",

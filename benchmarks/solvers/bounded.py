@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from benchmarks.running import Row, fit_small, print_table
-from lightning_bilevel import BilevelLightningModule, certify
+from lightning_bilevel import BilevelLightningModule, certify, multistart
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 Box = list[tuple[float, float]]
@@ -219,14 +219,17 @@ def is_local_solution(module: Boxed) -> bool:
     return True
 
 
+def is_optimal(module: Boxed) -> bool:
+    optimum = module.case.optimum
+    return abs(module.upper_loss(None).item() - optimum) < 1e-5 * max(abs(optimum), 1)
+
+
 def measure(name: str, starts: int) -> Row:
     case, reached, solved, false, outside = CASES[name], 0, 0, 0, 0
     for seed in range(starts):
         module = fit_small(Boxed(case, seed), 1000)
         found = certify(module)
-        reached += found.feasible and abs(module.upper_loss(None).item() - case.optimum) < 1e-5 * max(
-            abs(case.optimum), 1
-        )
+        reached += found.feasible and is_optimal(module)
         solved, false = solved + found.solved, false + (found.solved and not is_local_solution(module))
         outside += module.outside
     measured = f"{reached} at the optimum; {solved} Solved, {false} falsely; {outside} passes outside"
@@ -234,13 +237,26 @@ def measure(name: str, starts: int) -> Row:
     return Row(name, measured, f"{starts} at the optimum" * case.single, met, "1 at the optimum")
 
 
-def rows(names: list[str], starts: int) -> Iterator[Row]:
-    return (measure(name, starts) for name in CASES if any(part in name for part in names))
+def restarted(names: list[str], seed: int) -> Iterator[Row]:
+    missed = []
+    for name in names:
+        found = multistart(Boxed(CASES[name], seed), seed=seed)
+        false = sum(not is_local_solution(end.module) for end in found.solutions)
+        missed += [name] * (not (found.solutions and is_optimal(found.best)))
+        best = f"{found.solutions[0].upper_loss:.6g}" if found.solutions else "none"
+        measured = f"best {best}, optimum {CASES[name].optimum:.6g}; {len(found.solutions)} solutions, {false} falsely"
+        yield Row(name, measured, "none falsely", not false)
+    yield Row("Problems whose optimum `multistart` misses", ", ".join(missed) or "none", "2", len(missed) <= 2, "0")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="parts of names")
     parser.add_argument("--starts", type=int, default=8)
+    parser.add_argument("--multistart", type=int, metavar="SEED", help="run `multistart` on each problem instead")
     arguments = parser.parse_args()
-    print_table(rows(arguments.only, arguments.starts))
+    chosen = [name for name in CASES if any(part in name for part in arguments.only)]
+    if arguments.multistart is None:
+        print_table(measure(name, arguments.starts) for name in chosen)
+    else:
+        print_table(restarted(chosen, arguments.multistart))

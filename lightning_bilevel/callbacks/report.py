@@ -134,9 +134,10 @@ class ReportCallback(Callback):
         # An iteration costs about three products, so this keeps the report to a few percent of the fit.
         iterations = min(max(2, run.state.steps // 100, 15 if run.problem.y.size <= 15 else 0), 50)
         with torch.autocast(run.problem.y.device.type, enabled=False):
-            oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision)
+            oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision, task="The closing report")
             thorough = whole and run.problem.x.size + run.problem.y.size <= DENSE_LIMIT
-            found = examine(oracle, data, iterations, Thresholds(), run.acting.multiplier(run.state), thorough)
+            thresholds = Thresholds() if whole else Thresholds(kink_radius=0.0)  # Noise would drown a kink.
+            found = examine(oracle, data, iterations, thresholds, run.acting.multiplier(run.state), thorough)
         self.certificate = found
         lines = [f"On {data}:", found.figures()]
         if whole or found.solved or found.plateau:

@@ -12,7 +12,7 @@ from torch.linalg import vector_norm
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.constraints.prox_step import refresh_prox_step
 from lightning_bilevel.derivatives.finite import FiniteChecks
-from lightning_bilevel.derivatives.passes import Gradients, Passes
+from lightning_bilevel.derivatives.passes import Edges, Passes, edges_of
 
 
 class UpperGradient(NamedTuple):
@@ -68,7 +68,7 @@ class Graph(NamedTuple):
     """A gradient that can be differentiated again."""
 
     of: LowerGradient
-    gradients: Gradients
+    edges: Edges
     with_x: bool
 
 
@@ -88,9 +88,9 @@ class Differentiator:
         self.graph: Graph | None = None
         self.at_origin: dict[str, Tensor] = {}
 
-    def upper_value(self, point: Pair) -> Tensor:
-        (value,) = self.mean("upper", point, lambda loss: [self._value(loss)], [None])
-        self._note("upper", point, value)
+    def value(self, level: Level, point: Pair) -> Tensor:
+        (value,) = self.mean(level, point, lambda loss: [self._value(loss)], [None])
+        self._note(level, point, value)
         return value
 
     def upper(self, point: Pair) -> UpperGradient:
@@ -109,7 +109,7 @@ class Differentiator:
             step = refresh_prox_step(self.problem, self.like, self._plain_gradient, self.passes.clock)
         differencing = products and not exact
         keep_graph = exact and len(self.passes.parts["lower"]) == 1
-        kept: list[Gradients] | None = [] if keep_graph else None
+        kept: list[Edges] | None = [] if keep_graph else None
         with_x = wrt_x or differencing
         value, *raw = self.gradient("lower", point, with_x, autocast=not differencing, keep=kept)
         v = raw[-1]
@@ -143,15 +143,15 @@ class Differentiator:
         return self.gradient("lower", Pair(self.passes.origin.x, y.view(-1)), False, autocast=False)[-1]
 
     def gradient(
-        self, level: Level, point: Pair, wrt_x: bool, *, autocast: bool = True, keep: list[Gradients] | None = None
+        self, level: Level, point: Pair, wrt_x: bool, *, autocast: bool = True, keep: list[Edges] | None = None
     ) -> list[Tensor]:
-        """The loss, its gradient in x if asked for, and that in y. `keep` receives them with their graph."""
+        """The loss, its gradient in x if asked for, and that in y. `keep` receives their graph."""
         passes, blocks = self.passes, self.passes.blocks(wrt_x)
 
         def derive(loss: Tensor) -> list[Tensor]:
             gradients = passes.differentiate(level, loss, wrt_x, create_graph=keep is not None)
             if keep is not None:
-                keep.append(gradients)
+                keep.append(edges_of(gradients))
             return [self._value(loss), *passes.flatten(gradients, blocks)]
 
         with nullcontext() if keep is None else passes.twice_differentiable():
@@ -183,5 +183,5 @@ class Differentiator:
         self.checks.add(f"the gradient of `{level}_loss`", *gradient)
         if self.passes.is_origin(point):
             self.at_origin.setdefault(f"{level}_loss", value)
-            if level == "lower":
+            if level == "lower" and gradient:
                 self.at_origin.setdefault("feasibility", *gradient)

@@ -57,6 +57,7 @@ class Oracle:
         clock: int = 0,
         horizon: int | None = None,
         precision: Precision | None = None,
+        task: str = "An examination",
     ) -> None:
         self.precision = precision or Precision()
         if not problem.surveys:
@@ -65,7 +66,7 @@ class Oracle:
         self.problem = problem
         self.clock = clock
         self.horizon = horizon
-        self._passes = Passes(problem, parts, clock, self.precision)
+        self._passes = Passes(problem, parts, clock, self.precision, task)
         self.origin = self._passes.origin
         self.x, self.y = self.origin
         self._engine = Differentiator(self._passes)
@@ -83,14 +84,14 @@ class Oracle:
 
     def upper_value(self, at: Pair | None = None) -> Tensor:
         """The upper loss alone, which takes no backward pass."""
-        return self._engine.upper_value(at or self.origin)
+        return self._engine.value("upper", at or self.origin)
 
     def evaluation_value(self) -> Tensor | None:
         """The upper loss in evaluation mode, or None for a module without running statistics, such as BatchNorm's."""
         if not self.problem.buffer_owners:
             return None
         with evaluating(self.problem.module):
-            return self._engine.upper_value(Pair(self.x.view(-1), self.y))  # A view, so that the pass logs nothing.
+            return self._engine.value("upper", Pair(self.x.view(-1), self.y))  # A view, so that the pass logs nothing.
 
     def statistics(self) -> list[Tensor]:
         """The running statistics at the start of the step, which belong to its y."""
@@ -121,6 +122,12 @@ class Oracle:
         lower = self._engine.lower(at or self.origin, wrt_x, products, exact)
         lower.preparation.lasting = precise
         return lower
+
+    def lower_value(self, at: Pair) -> Tensor:
+        """The lower loss alone. Without bounds, proximal terms or a tilt it takes no backward pass."""
+        if self.problem.region.acts_on("lower") or self.problem.tilt is not None:
+            return self.lower(at).value
+        return self._engine.value("lower", at)
 
     def product(self, lower: LowerGradient, w: Tensor) -> Pair:
         """Jw = (∇²_xy g · w, Hw), at the point of `lower`."""

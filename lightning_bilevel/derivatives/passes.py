@@ -3,15 +3,17 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from lightning_bilevel.derivatives.batches import Part, count_rows
 from lightning_bilevel.derivatives.blocks import Block, Level, Pair
 from lightning_bilevel.derivatives.buffers import BufferLedger
 from lightning_bilevel.derivatives.distributed import sharding
+from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.derivatives.problem import Problem
 from lightning_bilevel.derivatives.randomness import derive_seed
 from lightning_bilevel.derivatives.survey import as_loss, graph_nodes
@@ -19,6 +21,14 @@ from lightning_bilevel.derivatives.torch_compat import kernels
 from lightning_bilevel.derivatives.torch_compat.batch_norm import lean_batch_norm
 
 Gradients = Sequence[Tensor | None]
+Edges = Sequence[GradientEdge | None]
+"""Where gradients leave their graph. Unlike the gradients themselves, these hold no values."""
+
+
+def edges_of(gradients: Gradients) -> Edges:
+    dense = (None if g is None or not g.requires_grad else g.to_dense() if g.is_sparse else g for g in gradients)
+    # A view's node keeps the graph alive, which that of a custom function may not.
+    return [None if gradient is None else get_gradient_edge(gradient.view_as(gradient)) for gradient in dense]
 
 
 class Precision(NamedTuple):
@@ -36,7 +46,9 @@ class Precision(NamedTuple):
 class Passes:
     """Moves the parameters to a point, and differentiates a loss there on this process's data."""
 
-    def __init__(self, problem: Problem, parts: dict[Level, list[Part]], clock: int, precision: Precision) -> None:
+    def __init__(
+        self, problem: Problem, parts: dict[Level, list[Part]], clock: int, precision: Precision, task: str
+    ) -> None:
         self.problem = problem
         self.parts = parts
         self.precision = precision
@@ -49,6 +61,7 @@ class Passes:
         self._seed = derive_seed(problem.seed, problem.ranks.rank, clock)
         self._held: list[Tensor | None] = list(self.origin)
         self.clock = clock
+        self.heartbeat = Heartbeat(task, silent=problem.ranks.rank > 0)
         if problem.region.hulls:  # A hook may have moved the parameters outside.
             self.origin = Pair(
                 problem.region.clamp("upper", self.origin.x), problem.region.clamp("lower", self.origin.y)
@@ -123,6 +136,7 @@ class Passes:
         return total
 
     def _forward(self, level: Level, index: int, part: Part, autocast: bool) -> Tensor:
+        self.heartbeat.beat()
         problem = self.problem
         seed = self._seed + 2 * index + (level == "lower")
         for generator in problem.generators:
@@ -156,20 +170,21 @@ class Passes:
         return torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=create_graph)
 
     def differentiate_again(
-        self, gradients: Gradients, direction: Sequence[Tensor], blocks: Sequence[Block], keep: bool
+        self, edges: Edges, direction: Sequence[Tensor | None], blocks: Sequence[Block], keep: bool
     ) -> Gradients:
         """The gradient of ⟨gradients, direction⟩. Keeping the graph for another product raises the peak of memory."""
+        self.heartbeat.beat()
         parameters = [parameter for block in blocks for parameter in block.parameters]
-        live = [(g, d) for g, d in zip(gradients, direction, strict=True) if g is not None and g.requires_grad]
+        live = [(edge, along) for edge, along in zip(edges, direction, strict=True) if edge and along is not None]
         if not live:
             return [None] * len(parameters)
-        outputs = [gradient.to_dense() if gradient.is_sparse else gradient for gradient, _ in live]
+        outputs: Any = [edge for edge, _ in live]
         # `once_differentiable` leaves a node that `autograd.grad` would step around in silence.
         if "custom" in self.problem.surveys["lower"].traits and any(
-            type(node).__name__ == "Error" for node in graph_nodes(outputs)
+            type(node).__name__ == "Error" for node in graph_nodes(edge.node for edge in outputs)
         ):
             raise NotImplementedError("a custom autograd function is differentiable only once")
-        cotangents = [along.to(gradient.dtype) for gradient, along in live]
+        cotangents = [along for _, along in live]
         with self.problem.flag(first=False):
             return torch.autograd.grad(outputs, parameters, cotangents, retain_graph=keep, allow_unused=True)
 

@@ -15,6 +15,7 @@ from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.derivatives.products import difference, double_backward
 from lightning_bilevel.derivatives.torch_compat.memory import is_out_of_memory
 from lightning_bilevel.errors import SetupError
+from lightning_bilevel.numerics.power import unit
 
 log = logging.getLogger(__name__)
 
@@ -70,13 +71,11 @@ def _choose(engine: Differentiator, clock: int) -> ProductChoice:
         return without_exact(f"{'a sharded layer' if problem.sharded_layers else 'SyncBatchNorm'} has none")
     point = Pair(*(part.view(-1) for part in engine.passes.origin))  # Not the origin itself, so no pass here logs.
     mixed = bool(engine.passes.precision.autocast)
-    base = engine.lower(point, wrt_x=False, products=not mixed, exact=False)
-    # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
-    noise = problem.y.normal(clock, "check")
-    w = (base.y / base.y.norm()).nan_to_num(0, 0, 0) + 0.5 * noise / noise.norm()
-
     try:
-        exact = double_backward(engine, engine.lower(point, wrt_x=False, products=True, exact=True), None, w)
+        lower = engine.lower(point, wrt_x=False, products=True, exact=True)
+        # Solvers multiply by vectors like v, and the shorter random part covers a v that is zero or special.
+        w = unit(lower.y).add_(unit(problem.y.normal(clock, "check")), alpha=0.5)
+        exact = double_backward(engine, lower, None, w)
     except RuntimeError as error:
         if is_out_of_memory(error):
             raise
@@ -89,6 +88,7 @@ def _choose(engine: Differentiator, clock: int) -> ProductChoice:
     if "kinks" in traits:
         return take_exact("the lower loss has kinks, which a finite difference would straddle")
 
+    base = engine.lower(point, wrt_x=False, products=True, exact=False)
     near = difference(engine, base, None, w, shift)
     error_seen = _disagreement(near, exact)
     # Accuracy can change as the parameters move, so the check returns at ever longer intervals.

@@ -14,7 +14,7 @@ from torch.linalg import vector_norm
 from lightning_bilevel.derivatives.blocks import Level, Pair
 from lightning_bilevel.derivatives.constraints.region import Region
 from lightning_bilevel.derivatives.gradients import Differentiator, Graph, LowerGradient
-from lightning_bilevel.derivatives.passes import Gradients
+from lightning_bilevel.derivatives.passes import Edges, edges_of
 
 
 def difference(
@@ -72,25 +72,24 @@ def double_backward(
         length = vector_norm(s_y) if s_x is None else Pair(s_x, s_y).norm()
         length = length.clamp_min(torch.finfo(length.dtype).tiny)
         s_x, s_y = None if s_x is None else s_x / length, s_y / length
-    direction = ([] if s_x is None else problem.x.unflatten(s_x)) + problem.y.unflatten(s_y)
+    direction: list[Tensor | None] = [] if s_x is None else [*problem.x.unflatten(s_x)]
+    direction += [None] * len(problem.y.parameters) if along_x and not s_y.any() else problem.y.unflatten(s_y)
 
-    def again(gradients: Gradients) -> list[Tensor]:
+    def again(edges: Edges) -> list[Tensor]:
         if not lasting:
             engine.graph = None
-        return passes.flatten(
-            passes.differentiate_again(gradients[-len(direction) :], direction, blocks, lasting), blocks
-        )
+        return passes.flatten(passes.differentiate_again(edges[-len(direction) :], direction, blocks, lasting), blocks)
 
     def afresh(loss: Tensor) -> list[Tensor]:
-        gradients = passes.differentiate("lower", loss, along_x, create_graph=True)
+        edges = edges_of(passes.differentiate("lower", loss, along_x, create_graph=True))
         if len(passes.parts["lower"]) == 1:
-            engine.graph = Graph(lower, gradients, along_x)
-        return again(gradients)
+            engine.graph = Graph(lower, edges, along_x)
+        return again(edges)
 
     graph = engine.graph
     with passes.twice_differentiable():
         if graph is not None and graph.of is lower and graph.with_x >= along_x:
-            result = problem.ranks.mean(lambda: again(graph.gradients), sizes, engine.like)
+            result = problem.ranks.mean(lambda: again(graph.edges), sizes, engine.like)
         else:
             del graph
             result = engine.mean("lower", lower.point, afresh, sizes)

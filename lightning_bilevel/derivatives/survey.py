@@ -153,9 +153,9 @@ def norm_buffers(module: nn.Module) -> set[str]:
     }
 
 
-def graph_nodes(outputs: Iterable[Tensor]) -> Iterator[Any]:
-    """Each node of the autograd graph behind `outputs`, once."""
-    stack = [output.grad_fn for output in outputs]
+def graph_nodes(outputs: Iterable[Any]) -> Iterator[Any]:
+    """Each node of the autograd graph behind `outputs`, which are tensors or nodes, once."""
+    stack = [output.grad_fn if isinstance(output, Tensor) else output for output in outputs]
     seen = set()
     while stack:
         node = stack.pop()

@@ -22,8 +22,11 @@ class Nesterov:
 
     def move(self, gradient: Tensor, rate: float, most: float) -> Tensor:
         """The displacement for this step, with a weight of at most `most`. It and the velocity are fresh tensors."""
+        return self.accelerate(gradient * -rate, most)
+
+    def accelerate(self, push: Tensor, most: float) -> Tensor:
+        """`move`, given the plain gradient step. That becomes the displacement, in place."""
         weight = min(self.age / (self.age + 3), most)
-        push = gradient * -rate
         self.velocity = push.clone() if self.velocity is None else push.add(self.velocity, alpha=weight)
         self.age += 1
         return push.add_(self.velocity, alpha=weight)

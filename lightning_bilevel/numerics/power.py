@@ -31,10 +31,11 @@ class PowerIteration:
     def update(self, times: Callable[[Tensor], Tensor], weight: float, inertia: float) -> float:
         """It returns ‖Hp‖, which has `weight` in the running means. The last p has `inertia` in the next."""
         assert self.vector is not None
-        vector = unit(self.vector)
-        image = times(vector)
-        norm, along = torch.stack([vector_norm(image), image @ vector]).tolist()
-        self.vector = unit(image).mul_(-1 if along < 0 else 1).add_(vector, alpha=inertia)
+        image = times(self.vector)
+        length, stretched, inner = torch.stack([*map(vector_norm, (self.vector, image)), image @ self.vector]).tolist()
+        length = length or 1.0
+        norm, along = stretched / length, inner / length / length
+        self.vector = unit(image).mul_(-1 if along < 0 else 1).add_(self.vector, alpha=inertia / length)
         self.norm += weight * (norm - self.norm)
         if self.norm > 0:
             self.along += weight * (abs(along) - self.along)

@@ -67,6 +67,15 @@ class History:
         upper = _names(module, listed(module.upper_parameters(), "upper_parameters"))
         self._start = _copy(module, self.thawed - upper - (self._start or {}).keys()) | (self._start or {})
 
+    def share(self, module: Any, block: Block, vector: Tensor) -> None:
+        """Where the start equals a `vector` that is kept anyway and never changed, let go of the copy."""
+        if self._start and type(vector) is Tensor and vector.is_cpu:
+            names = {id(tensor): name for name, tensor in _tensors(module).items()}
+            for parameter, view in zip(block.parameters, block.unflatten(vector), strict=True):
+                own = self._start.get(name := names.get(id(parameter), ""))
+                if own is not None and own.dtype == view.dtype and own.equal(view):
+                    self._start[name] = view
+
     def start_of(self, module: Any, block: Block) -> Tensor:
         names = {id(tensor): name for name, tensor in _tensors(module).items()}
         start = (self._first_x or {}) | (self._start or {})

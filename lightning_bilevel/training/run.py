@@ -14,7 +14,7 @@ from lightning_bilevel.derivatives.oracle import Overflow
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.errors import BadStart, BilevelError, DivergenceError, SetupError
-from lightning_bilevel.solvers import storage
+from lightning_bilevel.solvers import AdaptiveTPHSD, storage
 from lightning_bilevel.solvers.base import Diverged, Solver
 from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.solvers.torch_optimizer import TorchOptimizer
@@ -86,7 +86,8 @@ class Run:
         self.precision = Precision(precision and precision.autocast)
         state = storage.fork(self.state)
         choice = self.problem.choice
-        oracle = Oracle(self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision)
+        task = f"Step {clock}"
+        oracle = Oracle(self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision, task=task)
         try:
             with oracle.session():
                 figures = oracle.commit(self.acting.step(oracle, state))
@@ -107,6 +108,8 @@ class Run:
                 "minimum at every x, that the upper loss is bounded below, and the rates of any optimisers of your "
                 "own. The parameters are back at the last sound point."
             ) from None
+        if not state.steps and isinstance(self.acting, AdaptiveTPHSD):  # Its watchdog keeps the start too.
+            History.of(self.problem.module).share(self.problem.module, self.problem.y, oracle.y)
         state.steps += 1
         self.state = state
         # A step that backs off from a bad point leaves the last real figures standing.

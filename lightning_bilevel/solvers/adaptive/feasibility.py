@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from lightning_bilevel.numerics.sketch import sketch
+
 _MEMORY, _MEMORY_GROWTH = 10, 0.2
 """Under noise, v is averaged over 10 + 0.2 k steps at step k."""
 _LOST, _ERRORS = 2.0, 3.0
@@ -21,7 +23,7 @@ class FeasibilityTest:
 
     value: float = math.inf
     mean_v: Tensor | None = None
-    """Noise cancels in a mean of v, where it never would in a mean of ‖v‖."""
+    """Noise cancels in a mean of v, where it never would in a mean of ‖v‖. Only its norm counts, so it is a sketch."""
     mean_square: float = 0.0
     """The running mean of ‖v‖²."""
     opens_at: int = _FIRST_STAY
@@ -32,7 +34,9 @@ class FeasibilityTest:
         self.mean_square += (norm * norm - self.mean_square) * _weight(steps)
         if not noisy:
             return v
-        self.mean_v = v if self.mean_v is None else self.mean_v.lerp(v, _weight(steps))
+        v = sketch(v)
+        # An older checkpoint holds the whole mean.
+        self.mean_v = v if self.mean_v is None else sketch(self.mean_v).lerp(v, _weight(steps))
         return self.mean_v
 
     def has_stalled(self, steps: int) -> bool:

@@ -47,7 +47,8 @@ class Multiplier:
         self.damping = max(self._damping(norm), floor)
         if uphill > 0 and not noisy:
             self.momentum.restart()
-        self.value = self.momentum.move(residual, rate / (1 + self.damping), regime.momentum).add_(self.value)
+        push = residual.mul_(-rate / (1 + self.damping))
+        self.value = self.momentum.accelerate(push, regime.momentum).add_(self.value)
         bound = 2 * self.peak_gradient / (norm * max(self.damping, _LEAST_CURVATURE))
         if length > bound:
             self.value = self.value * (bound / length)

@@ -22,10 +22,13 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
     descent, watchdog, warm_up = state.descent, state.watchdog, state.warm_up
     rule = None if isinstance(loop, NewtonLoop) else loop  # That one takes its steps by itself.
     in_evaluation = oracle.evaluation_value()
-    d = oracle.upper() if rule and warm_up.over and rule.wants_hypergradient else None
-    in_training = d.value if d else oracle.upper_value()
-    lower = oracle.lower(products=d is not None or descent.wants_product)
-    image = oracle.product(lower, state.multiplier.value) if d else None
+    wanted = bool(rule and warm_up.over and rule.wants_hypergradient)
+    in_training = None if wanted else oracle.upper_value()
+    lower = oracle.lower(products=wanted or descent.wants_product)
+    image = oracle.product(lower, state.multiplier.value) if wanted else None
+    d = oracle.upper() if wanted else None  # After the product, which sets the peak of memory.
+    in_training = d.value if d else in_training
+    assert in_training is not None
     if not descent.accept(oracle, lower, state.noise.in_lower):
         return back_off(oracle, state, loop)
 

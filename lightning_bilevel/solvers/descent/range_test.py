@@ -56,6 +56,6 @@ def _is_safe(oracle: Oracle, lower: LowerGradient, stiffest: Tensor, rate: float
         sideways = oracle.lower(Pair(x, y + stiffest * (length / vector_norm(stiffest))))
         if oracle.read(sideways.feasibility - 2 * lower.feasibility)[0] > 0:
             return False
-        return oracle.read(oracle.lower(Pair(x, y.sub(lower.y, alpha=_REACH * rate))).value - lower.value)[0] < 0
+        return oracle.read(oracle.lower_value(Pair(x, y.sub(lower.y, alpha=_REACH * rate))) - lower.value)[0] < 0
     except NonFinite:
         return False
