@@ -1,4 +1,4 @@
-"""Classifiers on full batches under Betty and BOAT, which are no dependencies. To install them:
+"""Classifiers under Betty and BOAT, which are no dependencies. To install them:
 
 pip install --no-deps --ignore-requires-python -r benchmarks/solvers/peers.txt
 """
@@ -6,6 +6,7 @@ pip install --no-deps --ignore-requires-python -r benchmarks/solvers/peers.txt
 import importlib.util
 import itertools
 import logging
+import math
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,6 +20,8 @@ from benchmarks.solvers.cleaning_data import DECAY, Task, zero_linear
 
 Steps = Iterator[Tensor]
 """Takes one step of x at each turn, and yields x."""
+Batches = tuple[Tensor, ...] | Iterator[tuple[Tensor, ...]]
+"""One full batch, or minibatches without end."""
 
 
 def installed() -> bool:
@@ -34,12 +37,21 @@ class Weights(nn.Module):
         return (self.x.sigmoid() * losses).mean() + DECAY * squares
 
 
+class Decay(nn.Module):
+    def __init__(self, start: float) -> None:
+        super().__init__()
+        self.x = nn.Parameter(torch.tensor(math.log(start)))
+
+    def forward(self, losses: Tensor, squares: Tensor) -> Tensor:
+        return losses.mean() + self.x.exp() * squares / 2
+
+
 class Parts(NamedTuple):
     weights: nn.Module
     """It has the parameter x, and makes g of the samples' losses and ‖y‖²."""
     model: nn.Module
-    upper: tuple[Tensor, ...]
-    lower: tuple[Tensor, ...]
+    upper: Batches
+    lower: Batches
 
 
 def cleaning(task: Task) -> Parts:
@@ -55,9 +67,14 @@ def lower_loss(batch: dict[str, Tensor], weights: Any, model: Any, **options: An
     return weights(losses, sum(p.square().sum() for p in options.get("params", model.parameters())))
 
 
+def _stream(batches: Batches) -> Iterator[dict[str, Tensor]]:
+    for features, labels in itertools.repeat(batches) if isinstance(batches, tuple) else batches:
+        yield {"features": features, "labels": labels}
+
+
 def _parts(parts: Parts, x_rate: float, y_rate: float, momentum: float) -> tuple[Any, ...]:
     weights, model, *batches = parts
-    upper, lower = ({"features": features, "labels": labels} for features, labels in batches)
+    upper, lower = map(_stream, batches)
     adam = torch.optim.Adam(weights.parameters(), x_rate, eps=1e-12)
     return weights, model, upper, lower, adam, torch.optim.SGD(model.parameters(), y_rate, momentum)
 
@@ -79,8 +96,8 @@ def betty(kind: str, inner: int, parts: Parts, *rates: float) -> Steps:
 
     logging.disable(logging.INFO)
     settings = Config(type=kind, unroll_steps=inner, cg_iterations=inner, neumann_iterations=inner)
-    above = Upper(name="upper", module=weights, optimizer=adam, train_data_loader=[upper], config=Config())
-    below = Lower(name="lower", module=model, optimizer=sgd, train_data_loader=[lower], config=settings)
+    above = Upper(name="upper", module=weights, optimizer=adam, train_data_loader=upper, config=Config())
+    below = Lower(name="lower", module=model, optimizer=sgd, train_data_loader=lower, config=settings)
     links = {"u2l": {above: [below]}, "l2u": {below: [above]}}
     engine = Engine(problems=[above, below], dependencies=links, config=EngineConfig(strategy="cpu"))
     while True:
@@ -118,7 +135,7 @@ def boat(kind: str, inner: int, parts: Parts, *rates: float) -> Steps:
     losses = {f"{level}_level_loss": {"function": f"{__name__}.{level}_loss"} for level in ("upper", "lower")}
     problem = boat_torch.Problem(settings, losses).build_ll_solver().build_ul_solver()
     for step in itertools.count():
-        problem.run_iter(lower, upper, step)
+        problem.run_iter(next(lower), next(upper), step)
         yield weights.x
 
 

@@ -9,9 +9,6 @@ from functools import partial
 from itertools import islice, product
 from statistics import mean
 
-import torch
-from torch import Tensor, nn
-
 from benchmarks.running import Row
 from benchmarks.solvers import peers
 from benchmarks.solvers.everyday.classic import decay_perceptron
@@ -30,18 +27,9 @@ _INNER, _RATES = (10, 30), (0.1, 0.3)
 _SGD = (0.3, 0.9)
 
 
-class _Decay(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.x = nn.Parameter(torch.tensor(math.log(_START)))
-
-    def forward(self, losses: Tensor, squares: Tensor) -> Tensor:
-        return losses.mean() + self.x.exp() * squares / 2
-
-
 def _run(job: Job, solver: partial, inner: int, rate: float) -> tuple[Score, float]:
     """The refit under the x that a peer ends with, and the time that the peer took."""
-    parts = peers.Parts(_Decay(), job.build(_START).model, job.data.upper.tensors, job.data.lower.tensors)
+    parts = peers.Parts(peers.Decay(_START), job.build(_START).model, job.data.upper.tensors, job.data.lower.tensors)
     began = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()):
         *_, x = islice(solver(inner, parts, rate, *_SGD), _STEPS // inner)
