@@ -29,7 +29,7 @@ _SAME = 1e-3
 
 
 def multistart(
-    module: Any, data: Any = None, *, starts: int = 16, max_steps: int = 500, seed: int = 0, **trainer_options: Any
+    module: Any, data: Any = None, *, starts: int = 16, max_steps: int = 1000, seed: int = 0, **trainer_options: Any
 ) -> Multistart:
     """Fit copies of a small problem from several starts, and rank the local solutions that they reach.
 
