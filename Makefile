@@ -3,7 +3,7 @@ BIN := .venv/bin
 # One thread a process: the tests run one process on each core, on small tensors.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow test-oldest lint reference
+.PHONY: demo test test-slow test-oldest gpu-report lint reference
 
 demo: .venv/installed-examples
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,9 @@ test: .venv/installed-test
 
 test-slow: .venv/installed-test .venv/installed-models
 	$(PYTEST) -m slow
+
+gpu-report: .venv/installed-test
+	@$(BIN)/python -m benchmarks.training.gpu_report
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

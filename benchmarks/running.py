@@ -47,10 +47,9 @@ def silent_trainer(steps: int, *callbacks: L.Callback, **options: Any) -> L.Trai
     silent = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "limit_val_batches": 0}
     return L.Trainer(
         max_steps=steps,
-        accelerator="cpu",
         enable_model_summary=False,
         callbacks=[*callbacks, ReportCallback(enabled=False)],
-        **{**silent, **options},
+        **{"accelerator": "cpu", "devices": 1, **silent, **options},
     )
 
 

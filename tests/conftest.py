@@ -18,6 +18,12 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("gpu"):
+        if torch.cuda.device_count() < (count := mark.kwargs.get("count", 1)) or not torch.cuda.is_available():
+            pytest.skip(f"needs {count} CUDA device{'s' * (count > 1)}")
+
+
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
     """Each test runs in a folder of its own, from one seed, and leaves no setting behind."""

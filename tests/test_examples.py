@@ -14,7 +14,7 @@ from tests.support import REPOSITORY, Trace, fit, python
 
 EXAMPLES = REPOSITORY / "examples"
 BENCHMARKS = """solvers/scoreboard solvers/weight_decay solvers/everyday/__main__ solvers/bounded solvers/networks
-solvers/ablation training/speed tuning/__main__ tuning/ordinary
+solvers/ablation solvers/network_race training/speed training/gpu_report tuning/__main__ tuning/ordinary
 problems/few_shot comparison/all_solvers labels/quality labels/small labels/rounds"""
 
 

@@ -1,10 +1,11 @@
 """Time and memory, each as a ratio of two things measured in one run."""
 
 import argparse
+from itertools import chain
 
 from benchmarks.running import print_table
 from benchmarks.solvers import cleaning_data, race
-from benchmarks.training import communication, memory, step_time
+from benchmarks.training import communication, memory, networks, step_time
 
 
 def main() -> None:
@@ -14,7 +15,10 @@ def main() -> None:
         "parameters": step_time.parameters,
         "samples": step_time.samples,
         "loading": step_time.loading,
-        "resnet": memory.resnet,
+        "resnet": lambda: networks.times(networks.Job(32, 64)),
+        "transformer": lambda: networks.times(networks.Job(0, 64)),
+        "memory": lambda: chain(*map(networks.memories, (networks.Job(32, 64), networks.Job(0, 64)))),
+        "memory224": lambda: networks.memories(networks.Job(224, 16)),
         "growth": memory.growth,
         "reductions": communication.reductions,
         "race": lambda: race.race(arguments.fashion_mnist, arguments.peers),

@@ -137,7 +137,7 @@ class TrialEvaluator:
         for clock, batch in enumerate(self._batches("lower", limit)):
             weight = self._rows(batch)
             with self.oracle(lower=[batch], clock=clock) as oracle:
-                mixed.add_(oracle.product(oracle.lower(products=True), found.multiplier).x, alpha=weight)
+                mixed.add_(oracle.mixed_product(oracle.lower(products=True), found.multiplier), alpha=weight)
                 oracle.read()
             rows += weight
         with self.oracle() as oracle:

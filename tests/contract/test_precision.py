@@ -8,8 +8,6 @@ from lightning_bilevel import SetupError
 from lightning_bilevel.solvers.storage import dump_state
 from tests.support import Regression, fit, flat, regression_data, trainer
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-
 
 class Watched(Regression):
     def lower_loss(self, batch):
@@ -69,20 +67,20 @@ def test_half_precision_weights_are_refused_with_the_reason(solver, precision):
         trained(solver, precision=precision)
 
 
-@needs_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
 def test_a_gpu_follows_the_cpu(solver, precision):
     assert_follows(trained(solver, accelerator="cuda", devices=1, precision=precision), trained(solver), 0.2)
 
 
-@needs_gpu
+@pytest.mark.gpu
 def test_a_gpu_trains_with_loss_scaling(solver):
     module = Regression(solver=solver())
     fit(module, 30, regression_data(), accelerator="cuda", devices=1, precision="16-mixed")
     assert module.solver_state.steps > 20
 
 
-@needs_gpu
+@pytest.mark.gpu
 def test_a_checkpoint_moves_from_a_gpu_to_the_cpu(solver):
     made = fit(Regression(dropout=0.2, solver=solver()), 6, regression_data(), accelerator="cuda", devices=1)
     made.save_checkpoint("gpu.ckpt")

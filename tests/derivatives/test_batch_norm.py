@@ -40,7 +40,7 @@ LAYERS = {
     "evaluation mode": (lambda: [nn.BatchNorm2d(3).eval()], False),
     "a checkpoint": (lambda: [Checkpointed(3)], False),
 }
-DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))]
+DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
 
 
 def problem(name, dtype=torch.float64, device="cpu"):

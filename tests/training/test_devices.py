@@ -35,11 +35,8 @@ from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History, device_config_of
 from tests.support import REPOSITORY, Regression, callback, fit, regression_data, samples
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-needs_two = pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two CUDA devices")
 
-
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_gpu)])
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def device(request):
     return {"accelerator": request.param, "devices": 1}
 
@@ -230,7 +227,7 @@ def test_the_seed_goes_to_the_generator_of_the_modules_device(monkeypatch):
     assert backend.seeded == [(1, 7)]
 
 
-@needs_two
+@pytest.mark.gpu(count=2)
 def test_dropout_is_replayed_on_the_second_gpu():
     module = Regression(dropout=0.5, solver=TPHSD())
     fit(module, 2, regression_data(), accelerator="cuda", devices=[1])
