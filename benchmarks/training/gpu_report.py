@@ -63,7 +63,7 @@ def main() -> None:
         print(f"\n## Tests: {'FAILED' if failed else 'passed'}\n\n```\n{said}\n```", flush=True)
     if only != "tests":
         print("\n## Speed and memory, over plain training with Adam\n")
-        for line in speed([networks.Job(size, 64, "cuda") for size in (32, 224, 0)]):
+        for line in speed([networks.Job(size, 64, "cuda", noise=size > 0) for size in (32, 224, 0)]):
             print(line, flush=True)
     sys.exit(failed)
 

@@ -30,6 +30,8 @@ class Picture(nn.Module):
         self.size = size
 
     def forward(self, pixels: Tensor) -> Tensor:
+        if pixels.ndim > 2:
+            return pixels
         return nn.functional.interpolate(2 * pixels.view(-1, 1, 8, 8) - 1, self.size).expand(-1, 3, -1, -1)
 
 
@@ -47,15 +49,20 @@ class Transformer(nn.Module):
 
 
 class Job(NamedTuple):
-    """Training from scratch on scikit-learn's digits. A `size` of zero means the transformer."""
+    """Training from scratch on scikit-learn's digits. A `size` of zero means the transformer.
+
+    In so short a run on digits, x never stops waiting for ResNet-18's running statistics. On `noise` it does.
+    """
 
     size: int
     batch_size: int
     accelerator: str = "cpu"
     steps: int = STEPS
+    noise: bool = False
 
     def __str__(self) -> str:
-        return f"{f'ResNet-18 at {self.size} pixels' if self.size else 'A small transformer'}, batch {self.batch_size}"
+        name = f"ResNet-18 at {self.size} pixels" if self.size else "A small transformer"
+        return f"{name}, batch {self.batch_size}, on {'noise' if self.noise else 'digits'}"
 
     def model(self) -> nn.Module:
         torch.manual_seed(0)
@@ -66,6 +73,10 @@ class Job(NamedTuple):
         )
 
     def splits(self) -> list[TensorDataset]:
+        if self.noise:
+            generator = torch.Generator().manual_seed(0)
+            images = torch.randn(128, 3, self.size, self.size, generator=generator)
+            return [TensorDataset(images, torch.randint(10, (128,), generator=generator))] * 2
         return [TensorDataset(*rows) for rows in digits(0, 1024, 256, 0.2)[:2]]
 
     def learner(self, **options: Any) -> tuple[LearnedWeightDecay, BilevelDataModule]:
@@ -92,7 +103,10 @@ def plain(job: Job) -> None:
 
 
 def fit(job: Job) -> None:
-    silent_trainer(job.steps, accelerator=job.accelerator).fit(*job.learner())
+    module, data = job.learner()
+    silent_trainer(job.steps, accelerator=job.accelerator).fit(module, data)
+    if job.steps >= STEPS and any("too short" in note for note in module.solver.advice(module.solver_state)):
+        logging.warning("%s: x had to wait throughout, so the run has no hypergradient.", job)
 
 
 def fit_and_report(job: Job) -> None:
@@ -118,14 +132,16 @@ def seconds(work: Callable[[Job], None], job: Job) -> float:
 
 
 def times(job: Job, turns: int = 3) -> Iterator[Row]:
-    works = (plain, fit, plain, fit_and_report, plain, tuning)
+    """Medians of runs in turns with plain training. `tune` runs once."""
     fit(job._replace(steps=2))  # No one pays for imports and first calls.
-    heats = [[seconds(work, job) for work in works] for _ in range(turns)]
+    heats = [[seconds(work, job) for work in (plain, fit, plain, fit_and_report)] for _ in range(turns)]
     base = median(spent for heat in heats for spent in heat[::2])
-    alone, reported, tuned = (median(heat[index] for heat in heats) for index in (1, 3, 5))
+    alone, reported = (median(heat[index] for heat in heats) for index in (1, 3))
     yield ratio_row(f"{job}: `fit`", alone / base, 4, "2×", f" ({alone:.1f} s against {base:.1f})")
     yield Row(f"{job}: `fit` with the closing report", f"{reported / base:.2f}×")
-    yield Row(f"{job}: `tune`, for each of its {TRAININGS} trainings", f"{tuned / base / TRAININGS:.2f}×")
+    yield Row(
+        f"{job}: `tune`, for each of its {TRAININGS} trainings", f"{seconds(tuning, job) / base / TRAININGS:.2f}×"
+    )
 
 
 def memories(job: Job) -> Iterator[Row]:

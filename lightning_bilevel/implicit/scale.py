@@ -92,12 +92,16 @@ class Scale:
 
 
 def measure_scale(oracle: Oracle, at: Pair, first_norm: float) -> Scale:
-    """The scale at x, given a y that x acts on and ‖v‖ at y's start. It takes 4 to 21 Hessian-vector products.
+    """The scale at x, given a y that x acts on and ‖v‖ at y's start. It takes 2 to 21 Hessian-vector products.
 
     A few entries get one each, and many get one for each parameter tensor. Those that change each other's effect, as
-    under a softmax, share one.
+    under a softmax, share one. Where the module states that x holds logarithms, only the effects are left to measure.
     """
     effect = _Effect(oracle, at)
+    if oracle.problem.is_logarithmic:
+        effects = effect.strength[effect.groups if len(effect.count) > 1 else slice(None)] * _UNIT
+        ones = torch.ones_like(effects)
+        return Scale(_UNIT * ones, ones < 0, ones, effects / (first_norm or math.inf), provisional=False)
     effect.pool_coupled_groups()
     size, power, strength, sign = effect.size, effect.power(), effect.strength, effect.total(at.x).sign()
     by_factors = (power - 1).abs() > _TOLERANCE

@@ -108,5 +108,12 @@ class LearnedWeightDecay(SupervisedProblem):
         super().on_train_epoch_end()
         self.log_dict({f"decay/{name}": decay.mean() for name, decay in self.decays().items()}, sync_dist=True)
 
+    @property
+    def _is_logarithmic(self) -> bool:
+        """It spares the solver the search for the scale of x. A subclass may have given x another part to play."""
+        hooks = ("upper_parameters", "lower_loss", "penalty", "_decay")
+        own = all(getattr(getattr(self, h), "__func__", None) is getattr(LearnedWeightDecay, h) for h in hooks)
+        return own and self.form == "exp"
+
     def _decay(self, x: Tensor) -> Tensor:
         return x.exp() if self.form == "exp" else x.square()

@@ -13,6 +13,10 @@ from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
 from lightning_bilevel.solvers.adaptive.lagrangian import AugmentedLagrangian
 from lightning_bilevel.solvers.adaptive.reduced_gradient import ReducedGradient, escape
 
+_SOFTENED = 100
+"""Beside a steep wall the proximal step is so short that rounding hides v. y is solved for again once that step has
+grown by this factor."""
+
 
 def is_small(oracle: Oracle) -> bool:
     """Whether solving for y at every trial of a line search is cheap."""
@@ -29,10 +33,15 @@ class Finish:
     lagrangian: AugmentedLagrangian = field(default_factory=AugmentedLagrangian)
     examined: bool = False
     """Whether the end of both descents has been found to be a minimum of f."""
+    prox_step: float = math.inf
+    """When the descents began."""
 
     def step(self, oracle: Oracle) -> tuple[Pair, str | None]:
         """The next point, and the reason to go back to FRG if there is one."""
-        if not (self.point and all(map(torch.equal, self.point, oracle.origin))):  # A hook may have moved the point.
+        prox_step = (oracle.problem.prox_step or (math.inf,))[0]
+        in_place = self.point and all(map(torch.equal, self.point, oracle.origin))  # A hook may have moved the point.
+        if not in_place or prox_step > _SOFTENED * self.prox_step:
+            self.prox_step = prox_step
             lower, converged = solve_lower(oracle, oracle.origin, PASSES)
             if not converged:
                 return lower.point, "stalled"
