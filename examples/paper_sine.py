@@ -1,24 +1,27 @@
-"""The paper's sine experiment: TPHSD at three momenta against BOME and MEHA, from eight starts.
+"""The paper's sine experiment: TPHSD at three momenta against BOME, MEHA and the default solver.
 
 Each method has 24 forms, for what the paper leaves open. Every form takes its two step sizes from the paper's whole
 grid, by its rule of the lowest f in 100 steps, or by the final result. A method's best form is the one with the lowest
-final f among those that solve the lower problem. Every figure is a median over the starts.
+final f among those that solve the lower problem. The default solver has no forms and no search. Every figure is a
+median over eight starts.
 """
 
 import argparse
 import copy
 import csv
+import logging
 from collections import deque
 from itertools import compress, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import lightning as L
 import torch
 from matplotlib.figure import Figure
 from sine_rules import RULES, Points, figures, upper_loss
 from torch import Tensor
 
-from lightning_bilevel import BOME, MEHA, TPHSD, SineProblem, Solver
+from lightning_bilevel import BOME, MEHA, TPHSD, AdaptiveTPHSD, ReportCallback, SineProblem, Solver
 from lightning_bilevel.comparison.search import GRIDS
 
 MOMENTA = (0, 0.9, 0.99)
@@ -32,6 +35,7 @@ METHODS: dict[str, list[Solver[Any]]] = {
     "BOME": [BOME(inner_step=s, momentum=m, step_decay=d, barrier=b) for s, m, d in SHARED for b in (0.1, 0.5)],
     "MEHA": [MEHA(inner_step=s, momentum=m, step_decay=d, penalty=c) for s, m, d in SHARED for c in (0.2, 2.0)],
 }
+STARTS = 8
 SOLVED = 0.99
 """The lower problem counts as solved at this share of g's least value, -n."""
 
@@ -85,6 +89,25 @@ def run(form: Solver[Any], x: Tensor, y: Tensor, grid: list[float], arguments: a
     return Outcome(solver, torch.stack([figures(*point) for point in points]).nan_to_num(1e30), n)
 
 
+class Trace(L.Callback):
+    def __init__(self) -> None:
+        self.figures: list[Tensor] = []
+
+    def on_train_batch_end(self, trainer: L.Trainer, module: Any, *_: Any) -> None:
+        self.figures.append(figures(module.x.detach()[None], module.y.detach()))
+
+
+def run_default(n: int, steps: int) -> Outcome:
+    silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    options, curves = {"accelerator": "cpu", "precision": "64-true", "limit_val_batches": 0, **silent}, []
+    for seed in range(STARTS):
+        trace = Trace()
+        trainer = L.Trainer(max_steps=steps, callbacks=[trace, ReportCallback(enabled=False)], **options)
+        trainer.fit(SineProblem(n, seed=seed))
+        curves.append(torch.stack(trace.figures))
+    return Outcome(AdaptiveTPHSD(), torch.stack(curves, -1), n)
+
+
 def report(outcomes: dict[str, list[Outcome]], best: dict[str, Outcome]) -> None:
     for name, found in best.items():
         low, high = found.curves[-1, 0].aminmax()
@@ -114,6 +137,7 @@ def draw(row: Any, best: dict[str, Outcome], n: int) -> None:
             axes.fill_between(steps, low, high, alpha=0.15)
         axes.set(title=f"{title}, n = {n}", xscale="log", yscale="log" if place == 2 else "linear", xlabel="step")
         axes.grid(alpha=0.3)
+    row[2].set_ylim(bottom=1e-6)  # The default solver goes on down to the rounding error.
 
 
 def main() -> None:
@@ -124,6 +148,8 @@ def main() -> None:
     parser.add_argument("--rule", choices=JUDGES, default="paper", help="how a form's step sizes are chosen")
     parser.add_argument("--trials", type=int, default=625, help="pairs of step sizes, from the top of the grid")
     arguments = parser.parse_args()
+    for name in ("lightning.pytorch", "lightning_bilevel"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     grid, figure = (
         GRIDS["paper"][-round(arguments.trials**0.5) :],
         Figure((12, 3 * len(arguments.sizes)), layout="constrained"),
@@ -131,15 +157,16 @@ def main() -> None:
     arguments.output.mkdir(parents=True, exist_ok=True)
     rows = [["n", "f", "g", "feasibility", "settling", "solver"]]
     for n, row in zip(arguments.sizes, figure.subplots(len(arguments.sizes), 3, squeeze=False), strict=True):
-        starts = [SineProblem(n, seed=seed).double().requires_grad_(False) for seed in range(8)]
+        starts = [SineProblem(n, seed=seed).double().requires_grad_(False) for seed in range(STARTS)]
         x, y = torch.stack([start.x[None] for start in starts]), torch.stack([start.y for start in starts])
         outcomes = {name: [run(form, x, y, grid, arguments) for form in forms] for name, forms in METHODS.items()}
+        outcomes["The default solver"] = [run_default(n, arguments.steps)]
         best = {name: min(own, key=lambda found: (not found.solves, found.final[0])) for name, own in outcomes.items()}
         print(f"n = {n}: f with its range, g, feasibility, and the step by which a run has settled", flush=True)
         report(outcomes, best)
         draw(row, best, n)
         rows += [[n, *found.final, found.settling, found.solver] for own in outcomes.values() for found in own]
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS))
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS) + 1)
     figure.savefig(arguments.output / "sine.png", dpi=80)
     with (arguments.output / "forms.csv").open("w", encoding="utf-8", newline="") as stream:
         csv.writer(stream).writerows(rows)

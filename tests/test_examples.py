@@ -4,10 +4,12 @@ import re
 import runpy
 from itertools import islice
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
 
+from benchmarks.training import gpu_report, memory, networks
 from lightning_bilevel import BOME, MEHA, TPHSD, SineProblem
 from tests.images import write_cifar_like
 from tests.support import REPOSITORY, Trace, fit, python
@@ -53,8 +55,8 @@ def test_demo():
 
 @pytest.mark.parametrize("rule", ["paper", "final"])
 def test_paper_sine(run, rule):
-    assert run("paper_sine", "--sizes", "10", "--steps", "3", "--trials", "4", "--rule", rule).count("\n| ") == 5
-    assert len(Path("runs/paper_sine/forms.csv").read_text("utf-8").splitlines()) == 1 + 5 * 24
+    assert run("paper_sine", "--sizes", "10", "--steps", "3", "--trials", "4", "--rule", rule).count("\n| ") == 6
+    assert len(Path("runs/paper_sine/forms.csv").read_text("utf-8").splitlines()) == 1 + 5 * 24 + 1
 
 
 @pytest.mark.parametrize(
@@ -89,6 +91,35 @@ def test_mix_sources(run):
     assert "The most weight went to licence." in said
     equal, learned = map(float, re.findall(r"shares: ([\d.]+)", said))
     assert learned < equal
+
+
+def test_the_gpu_report_holds_the_tests_and_each_job_and_fails_with_them(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["gpu_report"])
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(SystemExit, match="sees no CUDA device"):
+        gpu_report.main()
+
+    def times(job):
+        if job.size == 224:
+            raise torch.OutOfMemoryError(f"at {REPOSITORY}/a.py")
+        yield f"| {job} on {job.accelerator} |"
+
+    monkeypatch.setattr(gpu_report, "torch", Mock(__version__="2", **{"cuda.device_count.return_value": 0}))
+    monkeypatch.setattr(gpu_report, "prepare", Mock())
+    monkeypatch.setattr(gpu_report, "_output", lambda *command: (1, " ".join(command[1:5])))
+    monkeypatch.setattr(networks, "times", times)
+    monkeypatch.setattr(networks, "memories", lambda job: [])
+    with pytest.raises(SystemExit, match="1"):
+        gpu_report.main()
+    said = capsys.readouterr().out
+    assert "Tests: FAILED" in said and "pytest -m gpu" in said and said.count("on cuda |") == 2
+    assert "Failed with OutOfMemoryError: at ./a.py" in said
+
+
+@pytest.mark.slow
+def test_the_jobs_of_the_gpu_report_run():
+    job = networks.Job(0, 4, steps=2)
+    assert len(list(networks.times(job, turns=1))) == 3 and memory.peak(networks.fit_and_report, job) > 0
 
 
 @pytest.mark.parametrize("name", BENCHMARKS.split())

@@ -38,8 +38,7 @@ def small(_: argparse.Namespace) -> Iterator[Row]:
             maxima == 0 and feasibility <= 1e-3 and stationarity <= 1e-2,
             "feasibility 1e-10",
         )
-        required = ("10", solved >= 10) if n == 10 else ("", None)
-        yield Row(f"Sine, n = {n}, seeds with f = 1", f"{solved} of 16", *required, "16")
+        yield Row(f"Sine, n = {n}, seeds with f = 1", f"{solved} of 16", "15", solved >= 15, "16")
     for name, kind, bound in (("Quartic", QuarticProblem, 1e-8), ("Flat bottom", FlatBottomProblem, 1e-6)):
         worst = max(fit_small(kind(seed=seed)).upper_loss(None).item() for seed in range(8))
         yield Row(f"{name}, worst f of 8 starts", f"{worst:.0e}", f"{bound:.0e}", worst <= bound)

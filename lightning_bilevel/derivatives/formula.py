@@ -30,9 +30,10 @@ class _Watch(TorchFunctionMode):
         self.has_data = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.has_data = self.has_data or not all(map(self._admits, _leaves([args, kwargs])))
+        given = list(_leaves([args, kwargs]))
+        self.has_data = self.has_data or not all(map(self._admits, given))
         result = func(*args, **(kwargs or {}))
-        if not self.has_data:
+        if not self.has_data and any(id(item) in self.known for item in given):
             self.known.update((id(item), item) for item in _leaves(result) if isinstance(item, Tensor))
         return result
 

@@ -54,8 +54,8 @@ class AnalyticProblem(BilevelLightningModule):
 class SineProblem(AnalyticProblem):
     """The paper's test: f = min(|x|, 1) + mean((yᵢ - c)²) and g = Σ sin(x + yᵢ - c).
 
-    The optimum is x = -π/2 and yᵢ = c, with f = 1. A yᵢ that starts in another basin of the sine leads
-    to a local optimum, higher by about 4π²/n.
+    The optimum is x = -π/2 and yᵢ = c, with f = 1. A yᵢ that ends in another basin of the sine makes a local
+    optimum, higher by about 4π²/n. The default solver lets f choose the basin.
 
     Args:
         n: The length of y.

@@ -9,6 +9,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from benchmarks.solvers.bounded import CASES, Boxed, is_local_solution
 from lightning_bilevel import AdaptiveTPHSD, BoxProblem, LowerOnly, SetupError, certify, refit
+from lightning_bilevel.derivatives import Problem
+from lightning_bilevel.restarts.starts import draw_starts
 from tests.support import QUIET, SOLVERS, Regression, fit, flat, regression_data
 from tests.tuning_support import BEST, Ridge, quiet_tune, ridge_data
 
@@ -134,3 +136,12 @@ def test_a_mistake_is_named(bounds, message):
 def test_another_solver_refuses(name):
     with pytest.raises(SetupError, match=f"{name} cannot honour `parameter_bounds`"):
         fit(BoxProblem(solver=SOLVERS[name]()), 1)
+
+
+@pytest.mark.slow
+def test_a_run_from_a_steep_wall_ends_at_full_precision():
+    """There ‖H‖ is 1e20, and the proximal step so short that rounding hides v in the other entries."""
+    module = Boxed(CASES["SMD3"], 1)
+    module.x.data[:], module.y.data[:] = draw_starts(Problem(module), 16, seed=1)[14]
+    fit(module, 400)
+    assert certify(module).feasibility < 1e-10 and is_local_solution(module)

@@ -49,7 +49,7 @@ def test_a_shipped_problem_reaches_its_answer(kind, seed):
 
 @pytest.mark.parametrize("n", [50, 100])
 def test_no_y_of_the_sine_problem_ends_at_a_maximum(n):
-    module = SineProblem(n, seed=0).double()
+    module = SineProblem(n, seed=0, solver=AdaptiveTPHSD(select_minimum=False)).double()
     fit(module, 300)
     assert torch.sin(module.x + module.y - module.c).max() < -0.999999
     assert certify(module).solved

@@ -1,0 +1,95 @@
+"""`multistart` on problems whose local solutions are known."""
+
+import math
+
+import pytest
+import torch
+
+from benchmarks.solvers.bounded import CASES, Boxed, is_local_solution, is_optimal, scalar
+from benchmarks.solvers.hard import Formula
+from lightning_bilevel import BilevelError, SetupError, SineProblem, multistart
+from lightning_bilevel.derivatives import Problem
+from lightning_bilevel.restarts.starts import draw_starts
+from tests.support import Regression, fit, flat, regression_data, slow
+
+
+def test_it_lists_each_local_solution_once_and_changes_nothing():
+    """y follows x, and f has minima at the roots of x³ - x + 0.1 that lie near -1 and 1."""
+    case = scalar(lambda x, y: (y**2 - 1) ** 2 + 0.4 * x, lambda x, y: (y - x) ** 2, 0, (-30, 30), (-30, 30))
+    fit(module := Boxed(case._replace(x_box=[(-1.5, 30)], y_box=[(-2, 2)]), 0), 1)
+    module.x.data.fill_(1), module.y.data.fill_(1)
+    before, state = flat(module), torch.get_rng_state()
+    found = multistart(module, starts=5, max_steps=80)
+    assert flat(module).equal(before) and torch.get_rng_state().equal(state)
+    assert found.best.x.item() == pytest.approx(-1.04668, abs=1e-4)
+    assert sum(end.runs for end in found.solutions + found.unsolved) == 5
+    assert len({round(end.module.x.item(), 2) for end in found.solutions}) == len(found.solutions)
+    assert f"5 runs reached {len(found.solutions)} local solution" in str(found) and "x = -1.047" in str(found)
+
+
+def test_a_point_where_g_has_a_lower_minimum_ranks_last_whatever_its_f():
+    """f prefers the well at y = 1, and g the one at y = -1. Only the search of g can find that one."""
+    module = Formula(lambda x, y: x**2 + (y - 1) ** 2, lambda x, y: (y**2 - 1) ** 2 + 0.5 * y + 0 * x, 0.5, 1.0)
+    found = multistart(module, starts=1, max_steps=60)
+    assert [(round(end.module.y.item()), end.undercut) for end in found.solutions] == [(-1, False), (1, True)]
+    assert found.solutions[0].upper_loss > found.solutions[1].upper_loss and "ranks last" in str(found)
+
+
+def test_the_ends_undercut_each_other_where_the_annealing_misses(monkeypatch):
+    monkeypatch.setattr("lightning_bilevel.restarts.search.anneal", lambda oracle, *_: oracle.y)
+    found = multistart(Boxed(CASES["Mirrlees"], 0), starts=6, max_steps=80)
+    assert [(end.module.y.item() > 0, end.undercut) for end in found.solutions] == [(False, False), (True, True)]
+
+
+def test_without_a_certified_run_there_is_no_best():
+    found = multistart(SineProblem(3, seed=0), starts=2, max_steps=2)
+    assert not found.solutions and len(found.unsolved) == 2 and str(found).startswith("No run ended at a certified")
+    with pytest.raises(BilevelError, match=r"No run ended at a certified solution.*not feasible"):
+        _ = found.best
+
+
+def test_a_start_outside_the_domain_is_counted_and_a_fault_of_all_starts_is_raised():
+    module = Formula(lambda x, y: (y - 1) ** 2, lambda x, y: (y - x.log()) ** 2, 0.5, 0.0)
+    found = multistart(module, starts=5, max_steps=80)
+    assert found.best.x.item() == pytest.approx(math.e, rel=1e-4) and "not finite" in found.failures[0] in str(found)
+    with pytest.raises(SetupError, match="not a scalar"):
+        module.lower_loss = lambda batch: module.y.expand(2)
+        multistart(module, starts=2)
+
+
+@pytest.mark.parametrize("kind", ["DataModule", "pair", "loader"])
+def test_it_takes_data_as_the_trainer_does(kind):
+    data = regression_data(40)
+    loaders = {level: torch.utils.data.DataLoader(getattr(data, level), 40) for level in ("upper", "lower")}
+    given = {"DataModule": data, "pair": loaders, "loader": loaders["lower"]}[kind]
+    (end,) = multistart(Regression(width=1), given, starts=1, max_steps=2).unsolved
+    assert end.upper_loss == pytest.approx(
+        end.module.upper_loss((data.lower if kind == "loader" else data.upper).tensors).item()
+    )
+
+
+def test_the_starts_fill_the_box_and_its_faces():
+    module = Boxed(CASES["Mirrlees"], 0)
+    first, *drawn = draw_starts(Problem(module), 17, seed=0)
+    x, y = (torch.cat(level) for level in zip(*drawn, strict=True))
+    assert first.joined().equal(flat(module)) and (y == -2).sum() == (y == 2).sum() == 2 and y.abs().max() == 2
+    assert len(y.unique()) == 14 and x.min() < module.x - 2 < module.x + 2 < x.max()
+
+
+@pytest.mark.parametrize(
+    ("module", "options", "message"),
+    [
+        (SineProblem(5000), {}, "up to 2,000 unknowns, and this module has 5,001"),
+        (SineProblem(), {"starts": 0}, "`starts` got 0"),
+        (torch.nn.Linear(1, 1), {}, "has no lower loss"),
+    ],
+)
+def test_bad_input(module, options, message):
+    with pytest.raises(SetupError, match=message):
+        multistart(module, **options)
+
+
+@pytest.mark.parametrize(("name", "starts"), [slow("Lucchetti", 16), slow("SMD4", 3)])
+def test_an_optimum_that_a_single_start_does_not_reach(name, starts):
+    found = multistart(Boxed(CASES[name], 0), starts=starts, max_steps=300)
+    assert is_optimal(found.best) and all(is_local_solution(end.module) for end in found.solutions)
