@@ -13,6 +13,7 @@ from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
+from lightning_bilevel.derivatives import heartbeat
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.history import History
 from lightning_bilevel.training.loaders import own_generators
@@ -98,17 +99,21 @@ def failing_on_sigterm() -> Iterator[None]:
 
 @contextmanager
 def quiet_trainer() -> Iterator[None]:
-    """Hold back the notices of a Trainer that the user did not make, and its advice on options they did not set."""
+    """Hold back the notices of a Trainer that the user did not make, and its advice on options they did not set.
+
+    A long step still shows that it is at work.
+    """
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "lightning_bilevel")]
     loggers.append(logging.getLogger("lightning.pytorch.utilities.rank_zero"))
-    levels = [logger.level for logger in loggers]
+    wanted = {heartbeat.log: heartbeat.log.getEffectiveLevel()} | dict.fromkeys(loggers, logging.WARNING)
+    levels = {logger: logger.level for logger in wanted}
     try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
+        for logger, level in wanted.items():
+            logger.setLevel(level)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(have many workers|smaller than the logging interval|LeafSpec)")
             warnings.filterwarnings("ignore", ".*(have no `val_dataloader`|have no logger configured)")
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
+        for logger, level in levels.items():
             logger.setLevel(level)

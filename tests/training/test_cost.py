@@ -36,7 +36,9 @@ def test_a_long_step_or_examination_says_that_it_is_at_work(monkeypatch, message
     certify(module, data, max_iterations=1)
     for task in ("Step 0", "The closing report", "An examination"):
         assert f"{task} is still at work: pass 6 over a batch, after 24 s." in messages.getvalue()
-    assert "pass 5 " not in messages.getvalue()
+    assert "pass 5 " not in (before := messages.getvalue())
+    refit(module, data, max_steps=1)
+    assert "Step 0 is still at work" in messages.getvalue().removeprefix(before)
 
 
 def test_the_mixed_product_of_a_penalty_does_not_go_back_through_the_network():
@@ -85,7 +87,9 @@ def test_a_sketch_keeps_the_norm(kind):
     size = 40 * LENGTH + 17
     vector = torch.randn(size)
     vector[{"noise": 0, "one layer": slice(1000), "one entry": -1}[kind]] *= 1 if kind == "noise" else 1e6
-    assert len(sketch(vector)) == LENGTH and sketch(vector).norm().item() == pytest.approx(vector.norm().item(), rel=0.01)
+    assert len(sketch(vector)) == LENGTH and sketch(vector).norm().item() == pytest.approx(
+        vector.norm().item(), rel=0.01
+    )
 
 
 def test_the_mean_of_v_goes_on_from_a_whole_one():
