@@ -19,6 +19,7 @@ from lightning_bilevel.certificate.examination import Thresholds, examine
 from lightning_bilevel.certificate.verdict import Certificate
 from lightning_bilevel.derivatives import NonFinite, Oracle
 from lightning_bilevel.derivatives.batches import count_rows
+from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.errors import BilevelError, harmless
 from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, storage
@@ -133,8 +134,9 @@ class ReportCallback(Callback):
         data = "the whole problem" if whole else f"the last batch{f' of {rows}' if rows else ''} alone"
         # An iteration costs about three products, so this keeps the report to a few percent of the fit.
         iterations = min(max(2, run.state.steps // 100, 15 if run.problem.y.size <= 15 else 0), 50)
+        beat = Heartbeat("The closing report")
         with torch.autocast(run.problem.y.device.type, enabled=False):
-            oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision, task="The closing report")
+            oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision, heartbeat=beat)
             thorough = whole and run.problem.x.size + run.problem.y.size <= DENSE_LIMIT
             thresholds = Thresholds() if whole else Thresholds(kink_radius=0.0)  # Noise would drown a kink.
             found = examine(oracle, data, iterations, thresholds, run.acting.multiplier(run.state), thorough)

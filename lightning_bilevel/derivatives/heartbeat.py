@@ -11,13 +11,13 @@ _SECONDS = 10.0
 class Heartbeat:
     """Logs how many passes a `task` has made, every ten seconds."""
 
-    def __init__(self, task: str, silent: bool) -> None:
-        self.task, self.silent, self.passes = task, silent, 0
+    def __init__(self, task: str) -> None:
+        self.task, self.passes = task, 0
         self.began = self.last = monotonic()
 
     def beat(self) -> None:
         self.passes += 1
-        if (now := monotonic()) - self.last >= _SECONDS and not self.silent:
+        if (now := monotonic()) - self.last >= _SECONDS:
             self.last = now
             log.info(
                 "%s is still at work: pass %d over a batch, after %.0f s.", self.task, self.passes, now - self.began

@@ -16,6 +16,7 @@ from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.distributed.shards import Shard
 from lightning_bilevel.derivatives.formula import is_formula
 from lightning_bilevel.derivatives.gradients import Differentiator, LowerGradient, UpperGradient
+from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.derivatives.passes import Passes, Precision
 from lightning_bilevel.derivatives.problem import Problem, ProductChoice
 from lightning_bilevel.derivatives.product_choice import choose_product
@@ -57,7 +58,7 @@ class Oracle:
         clock: int = 0,
         horizon: int | None = None,
         precision: Precision | None = None,
-        task: str = "An examination",
+        heartbeat: Heartbeat | None = None,
     ) -> None:
         self.precision = precision or Precision()
         if not problem.surveys:
@@ -66,7 +67,7 @@ class Oracle:
         self.problem = problem
         self.clock = clock
         self.horizon = horizon
-        self._passes = Passes(problem, parts, clock, self.precision, task)
+        self._passes = Passes(problem, parts, clock, self.precision, heartbeat or Heartbeat("An examination"))
         self.origin = self._passes.origin
         self.x, self.y = self.origin
         self._engine = Differentiator(self._passes)

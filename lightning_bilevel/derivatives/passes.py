@@ -47,7 +47,7 @@ class Passes:
     """Moves the parameters to a point, and differentiates a loss there on this process's data."""
 
     def __init__(
-        self, problem: Problem, parts: dict[Level, list[Part]], clock: int, precision: Precision, task: str
+        self, problem: Problem, parts: dict[Level, list[Part]], clock: int, precision: Precision, heartbeat: Heartbeat
     ) -> None:
         self.problem = problem
         self.parts = parts
@@ -61,7 +61,7 @@ class Passes:
         self._seed = derive_seed(problem.seed, problem.ranks.rank, clock)
         self._held: list[Tensor | None] = list(self.origin)
         self.clock = clock
-        self.heartbeat = Heartbeat(task, silent=problem.ranks.rank > 0)
+        self._beat = heartbeat.beat if problem.ranks.rank == 0 else lambda: None
         if problem.region.hulls:  # A hook may have moved the parameters outside.
             self.origin = Pair(
                 problem.region.clamp("upper", self.origin.x), problem.region.clamp("lower", self.origin.y)
@@ -136,7 +136,7 @@ class Passes:
         return total
 
     def _forward(self, level: Level, index: int, part: Part, autocast: bool) -> Tensor:
-        self.heartbeat.beat()
+        self._beat()
         problem = self.problem
         seed = self._seed + 2 * index + (level == "lower")
         for generator in problem.generators:
@@ -173,7 +173,7 @@ class Passes:
         self, edges: Edges, direction: Sequence[Tensor | None], blocks: Sequence[Block], keep: bool
     ) -> Gradients:
         """The gradient of ⟨gradients, direction⟩. Keeping the graph for another product raises the peak of memory."""
-        self.heartbeat.beat()
+        self._beat()
         parameters = [parameter for block in blocks for parameter in block.parameters]
         live = [(edge, along) for edge, along in zip(edges, direction, strict=True) if edge and along is not None]
         if not live:

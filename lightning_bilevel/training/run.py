@@ -10,6 +10,7 @@ import torch
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.derivatives.batches import Part, pair_up, split
 from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.derivatives.oracle import Overflow
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.problem import ProductChoice
@@ -86,8 +87,10 @@ class Run:
         self.precision = Precision(precision and precision.autocast)
         state = storage.fork(self.state)
         choice = self.problem.choice
-        task = f"Step {clock}"
-        oracle = Oracle(self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision, task=task)
+        beat = Heartbeat(f"Step {clock}")
+        oracle = Oracle(
+            self.problem, self.parts, clock=clock, horizon=self.horizon, precision=precision, heartbeat=beat
+        )
         try:
             with oracle.session():
                 figures = oracle.commit(self.acting.step(oracle, state))

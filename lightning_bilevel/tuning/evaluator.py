@@ -17,6 +17,7 @@ from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.gradients import UpperGradient
+from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.implicit import hypergradient
 from lightning_bilevel.implicit.scale import FEW
@@ -59,6 +60,7 @@ class TrialEvaluator:
         self._module, self._loaders, self._steps = module, loaders, planned_steps(trainer)
         self._rate = run.state.step_size if run else 0.0
         self._precision = Precision.named(trainer.precision)
+        self._beat = Heartbeat("The measurement of a training")
         (self._upper,) = self._batches("upper", 1)
         self._sample: list[Any] = []
         for batch in self._batches("lower", max(2, int(_SAMPLE_FRACTION * self._steps))):
@@ -83,7 +85,7 @@ class TrialEvaluator:
             "upper": weigh([self._upper if upper is None else upper], self._module.micro_batches),
             "lower": weigh(lower or self._sample[:1], self._module.micro_batches),
         }
-        oracle = Oracle(self.problem, parts, clock=clock, precision=self._precision)  # type: ignore[arg-type]
+        oracle = Oracle(self.problem, parts, clock=clock, precision=self._precision, heartbeat=self._beat)  # type: ignore[arg-type]
         with oracle.session(observe=False):
             yield oracle
 

@@ -15,6 +15,7 @@ from lightning_bilevel.numerics.sketch import LENGTH, sketch
 from lightning_bilevel.solvers.adaptive.feasibility import FeasibilityTest
 from lightning_bilevel.training.history import History
 from tests.support import Regression, fit, flat, regression_data, samples
+from tests.tuning_support import Ridge, quiet_tune, ridge_data
 
 
 def oracle_of(module):
@@ -39,6 +40,8 @@ def test_a_long_step_or_examination_says_that_it_is_at_work(monkeypatch, message
     assert "pass 5 " not in (before := messages.getvalue())
     refit(module, data, max_steps=1)
     assert "Step 0 is still at work" in messages.getvalue().removeprefix(before)
+    quiet_tune(Ridge(), ridge_data(), trainings=1)
+    assert "The measurement of a training is still at work: pass 12 " in messages.getvalue()
 
 
 def test_the_mixed_product_of_a_penalty_does_not_go_back_through_the_network():
