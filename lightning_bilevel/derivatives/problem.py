@@ -72,6 +72,8 @@ class Problem:
         self.upper_samples: int | None = None
         self.is_trained = False
         """Whether y comes from an earlier fit."""
+        self.seeks_local_solution = False
+        """Whether the point itself is wanted, and not an x for another training."""
         self.is_logarithmic: bool = getattr(module, "_is_logarithmic", False)
         """Whether the module states that each entry of x is the logarithm of a coefficient in g."""
         self.length = 1.0

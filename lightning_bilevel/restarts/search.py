@@ -20,6 +20,7 @@ from lightning_bilevel.restarts.undercutting import anneal, undercut
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.copying import copy_module
 from lightning_bilevel.training.history import History, device_config_of
+from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.side_runs import SILENT, Unreported, check_module, lent, quiet_trainer
 
 _LARGEST = 2000
@@ -49,7 +50,8 @@ def multistart(
     starts, seed = check_count("starts", starts), check_count("seed", seed, at_least=0)
     search = _Search(module, data, {"max_steps": check_count("max_steps", max_steps), **trainer_options}, seed)
     sources = randomness.HOST + randomness.torch_sources(device_config_of(module).device)[1:]
-    with randomness.preserved(sources), bars.progress(None, total=starts, desc="Starts", leave=False) as bar:
+    bar = bars.progress(None, total=starts, desc="Starts", leave=False)
+    with randomness.preserved(sources), quiet_trainer(), bar:
         queue = draw_starts(search.problem, starts, seed)
         for start in queue:
             if (below := search.run(start)) and len(queue) < 2 * starts:
@@ -57,6 +59,11 @@ def multistart(
             bar.total = len(queue)
             bar.update()
         return search.result()
+
+
+class _Seeking(Unreported):
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        run_of(trainer).problem.seeks_local_solution = True
 
 
 class _Search:
@@ -123,7 +130,7 @@ class _Search:
         problem = Problem(twin)
         problem.x.write(start.x)
         problem.y.write(start.y)
-        options = {**self.options, "callbacks": callback_list(self.options.get("callbacks", Unreported()))}
-        with quiet_trainer(), lent(self.data):
+        options = {**self.options, "callbacks": [_Seeking(), *callback_list(self.options.get("callbacks"))]}
+        with lent(self.data):
             Trainer(**options).fit(twin, self.data)
         return twin.to(self.module.device)

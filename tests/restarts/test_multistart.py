@@ -7,7 +7,14 @@ import torch
 
 from benchmarks.solvers.bounded import CASES, Boxed, is_local_solution, is_optimal, scalar
 from benchmarks.solvers.hard import Formula
-from lightning_bilevel import BilevelError, SetupError, SineProblem, multistart
+from lightning_bilevel import (
+    BilevelDataModule,
+    BilevelError,
+    BilevelLightningModule,
+    SetupError,
+    SineProblem,
+    multistart,
+)
 from lightning_bilevel.derivatives import Problem
 from lightning_bilevel.restarts.starts import draw_starts
 from tests.support import Regression, fit, flat, regression_data, slow
@@ -66,6 +73,33 @@ def test_it_takes_data_as_the_trainer_does(kind):
     assert end.upper_loss == pytest.approx(
         end.module.upper_loss((data.lower if kind == "loader" else data.upper).tensors).item()
     )
+
+
+class Frequency(BilevelLightningModule):
+    def __init__(self):
+        super().__init__()
+        self.x, self.y = torch.nn.Parameter(torch.tensor(0.1)), torch.nn.Parameter(torch.tensor([0.5, 7.0]))
+
+    def upper_parameters(self):
+        return [self.x]
+
+    def parameter_bounds(self):
+        return [(self.x, 0, 1), (self.y, 0.1, 10)]
+
+    def upper_loss(self, batch):
+        return torch.nn.functional.mse_loss(self.y[0] * (self.y[1] * batch[0]).sin(), batch[1])
+
+    def lower_loss(self, batch):
+        return self.upper_loss(batch) + self.x * self.y[0] ** 2
+
+
+@pytest.mark.slow
+def test_a_nonconvex_fit_to_data_is_solved_in_full_and_in_silence(messages):
+    """The training data have an amplitude of 2 and the validation data one of 1, so the best penalty is about ½."""
+    times = torch.linspace(0, 4, 40)
+    upper, lower = (torch.utils.data.TensorDataset(times, size * (2.7 * times).sin()) for size in (1, 2))
+    found = multistart(Frequency(), BilevelDataModule(upper, lower, 40), starts=3, max_steps=300)
+    assert found.best.y.tolist() == pytest.approx([1, 2.7], abs=0.03) and not messages.getvalue()
 
 
 def test_the_starts_fill_the_box_and_its_faces():

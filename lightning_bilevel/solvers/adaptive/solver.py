@@ -157,8 +157,9 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
 
         Not where g is nonconvex and f is on data: an x fitted to one local minimum is of no use to the next training.
         """
-        convex = state.convexity.convex
-        return convex is not None and not state.coordinates.crowding and (convex or not oracle.problem.upper_samples)
+        convex, problem = state.convexity.convex, oracle.problem
+        of_use = bool(convex or problem.seeks_local_solution or not problem.upper_samples)
+        return convex is not None and not state.coordinates.crowding and of_use
 
     def _switch(self, oracle: Oracle, state: AdaptiveState) -> None:
         if not state.switches:
