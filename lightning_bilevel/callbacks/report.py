@@ -138,8 +138,7 @@ class ReportCallback(Callback):
         with torch.autocast(run.problem.y.device.type, enabled=False):
             oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision, heartbeat=beat)
             thorough = whole and run.problem.x.size + run.problem.y.size <= DENSE_LIMIT
-            thresholds = Thresholds() if whole else Thresholds(kink_radius=0.0)  # Noise would drown a kink.
-            found = examine(oracle, data, iterations, thresholds, run.acting.multiplier(run.state), thorough)
+            found = examine(oracle, data, iterations, Thresholds(), run.acting.multiplier(run.state), thorough)
         self.certificate = found
         lines = [f"On {data}:", found.figures()]
         if whole or found.solved or found.plateau:

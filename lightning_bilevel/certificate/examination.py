@@ -88,12 +88,13 @@ def examine(
 ) -> Certificate:
     """The certificate of the oracle's point, with `multiplier` as the first guess of λ.
 
-    Unless `thorough`, a point that is not stationary by its gradient is spared the look at its neighbourhood.
+    Unless `thorough`, a point that is not stationary by its gradient is spared the look at its neighbourhood, and at
+    one that is not feasible a given `multiplier` is not improved.
     """
     problem, history = oracle.problem, History.of(oracle.problem.module)
-    start = Pair(*(history.start_of(problem.module, block) for block in (problem.x, problem.y)))
-    lengths = Lengths.of(oracle.origin, start)
-    distance = partial(distance_to_feasible, oracle, start.y, thresholds.feasibility_tolerance)
+    start_of = partial(history.start_of, problem.module)
+    lengths = Lengths.of(oracle.origin, Pair(start_of(problem.x), start_of(problem.y)))
+    distance = partial(distance_to_feasible, oracle, partial(start_of, problem.y), thresholds.feasibility_tolerance)
     with patched(problem, length=lengths.y), oracle.session(observe=False):
         constraint = Constraint(oracle)
         # A tighter residual than rounding allows would never be reached.
@@ -101,7 +102,10 @@ def examine(
         feasible = distance(constraint.lower) < math.inf
         lower_minimum = spectrum.least >= -thresholds.curvature_tolerance * spectrum.norm
         lower_minimum = lower_minimum and not (feasible and lower_escape(oracle, constraint.lower, spectrum))
-        stationarity, size, converged = _first_order(constraint, iterations, thresholds, multiplier)
+        guess_will_do = not (thorough or feasible or multiplier is None or problem.region)
+        stationarity, size, converged = _first_order(
+            constraint, iterations * (not guess_will_do), thresholds, multiplier
+        )
         found = Certificate(
             feasibility=oracle.read(constraint.lower.feasibility)[0],
             stationarity=stationarity,

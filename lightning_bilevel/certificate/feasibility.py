@@ -1,6 +1,7 @@
 """How far y is from a stationary point of g, in the problem's own lengths."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -31,15 +32,18 @@ class Lengths(NamedTuple):
         return cls(*map(length, point, start))
 
 
-def distance_to_feasible(oracle: Oracle, first_y: Tensor, tolerance: float, lower: LowerGradient) -> float:
+def distance_to_feasible(
+    oracle: Oracle, first_y: Callable[[], Tensor], tolerance: float, lower: LowerGradient
+) -> float:
     """The move along v that would cancel it. It is infinite unless it is within `tolerance` of the entries that v acts
     on, or of how far those have come. So one large entry excuses no other.
     """
-    y, along = lower.point.y, unit(lower.y)
+    y = lower.point.y
     norm, noise = oracle.read(lower.feasibility, rounding(y) * (row_norms(oracle, lower) * y).norm())
     if norm <= 2 * noise:
         return 0.0
+    along = unit(lower.y)
     stiffness = oracle.product(lower, along).y.norm()
-    sizes = [part.norm().minimum((along * part).norm() * len(y) ** 0.5) for part in (y, y - first_y)]
+    sizes = [part.norm().minimum((along * part).norm() * len(y) ** 0.5) for part in (y, y - first_y())]
     distance, *lengths = oracle.read(lower.feasibility / stiffness, *sizes)
     return distance if distance <= tolerance * max(*lengths, _SMALLEST) else math.inf

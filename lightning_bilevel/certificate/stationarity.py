@@ -29,7 +29,7 @@ class Constraint:
         """
         residual, converged = self._project(gradient, multiplier, iterations)
         residuals = [residual]
-        while residual.norm() > 0.1 * enough and radius:
+        while residual.norm() > 0.1 * enough and radius and iterations:
             other = self._beyond_kink(gradient, residual, radius)
             if other is None:
                 break
@@ -54,6 +54,9 @@ class Constraint:
         if guess is not None:
             guessed = d + forward(guess)
             d = guessed if guessed.norm() < d.norm() else d
+        if not iterations:
+            self.oracle.read()
+            return d, False
         tolerance = 1e-10 if d.dtype == torch.float64 else 1e-6
         solution, converged = least_squares(forward, backward, -d, iterations, tolerance)
         residual = d + forward(solution)

@@ -53,11 +53,11 @@ def least_direction(operator: Operator, start: Tensor, spectrum: Spectrum) -> Te
 
 
 def _recurrence(operator: Operator, start: Tensor) -> Iterator[tuple[Tensor, float, float]]:
-    vector, previous, beta = start / start.norm(), torch.zeros_like(start), 0.0
+    vector, previous, beta = start / start.norm(), start, 0.0
     while True:
         image = operator(vector)
         along = image @ vector
-        image = image - along * vector - beta * previous
+        image = image.addcmul(vector, along, value=-1).sub_(previous, alpha=beta)
         alpha, beta = torch.stack([along, image.norm()]).tolist()
         yield vector, alpha, beta
-        vector, previous = image / beta, vector
+        vector, previous = image.div_(beta), vector
