@@ -17,8 +17,11 @@ def is_formula(loss: Callable[[], Tensor], parameters: Iterable[Tensor]) -> bool
     Any other tensor with two different entries counts as data, wherever it is kept. So does a result that came by a way
     that cannot be watched, such as TorchScript.
     """
-    with torch.compiler.set_stance("force_eager"), _Watch(parameters) as watch:
-        loss().sum()
+    try:
+        with torch.compiler.set_stance("force_eager"), _Watch(parameters) as watch:
+            loss().sum()
+    except Exception:  # The loss has run before, so the fault is the watch's, as inside `torch.vmap`.
+        return False
     return not watch.has_data
 
 

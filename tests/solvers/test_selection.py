@@ -133,6 +133,7 @@ LOSSES = {
     "an array": (lambda: (Y - Y.new_tensor(np.arange(3.0))).square().sum(), False),
     "typed in": (lambda: sum((Y[0] * a - b) ** 2 for a, b in PAIRS), False),
     "drawn": (lambda: (torch.randn(5, 3) @ Y).square().sum(), False),
+    "mapped": (lambda: torch.vmap(lambda row: (row @ Y) ** 2)(TABLE).sum(), False),
     "a parameter of neither level": (lambda: (Y - OUTSIDE).square().sum(), False),
 }
 

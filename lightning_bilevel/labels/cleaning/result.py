@@ -40,7 +40,6 @@ class Cleaning:
     conflicts: list[list[Any]]
     _findings: Findings = field()
     _title: str = field()
-    _shown: Callable[[Path], object] = field()
 
     @classmethod
     def of(cls, findings: Findings, title: str, shown: Callable[[Path], object]) -> "Cleaning":
@@ -70,7 +69,7 @@ class Cleaning:
         columns = (labels, pd.Series(suggested, dtype=known), probabilities, suspects)
         table = pd.DataFrame(dict(zip(_FINDINGS, columns, strict=True))).set_axis(index)
         conflicts = [index[[positions[place] for place in group]].tolist() for group in findings.conflicts()]
-        return cls(table, findings.trial.helped, conflicts, findings, title, shown)
+        return cls(table, findings.trial.helped, conflicts, findings, title)
 
     def decisions(self) -> pd.DataFrame:
         """As the page would save them with every suggestion accepted. Edit them for `correct` or `clean`."""
