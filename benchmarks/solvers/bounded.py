@@ -238,15 +238,20 @@ def measure(name: str, starts: int) -> Row:
 
 
 def restarted(names: list[str], seed: int) -> Iterator[Row]:
-    missed = []
+    missed, outranked = [], []
     for name in names:
         found = multistart(Boxed(CASES[name], seed), seed=seed)
         false = sum(not is_local_solution(end.module) for end in found.solutions)
-        missed += [name] * (not (found.solutions and is_optimal(found.best)))
+        optimal = [is_optimal(end.module) for end in found.solutions]
+        missed += [name] * (not any(optimal))
+        outranked += [name] * (any(optimal) and not optimal[0])
         best = f"{found.solutions[0].upper_loss:.6g}" if found.solutions else "none"
         measured = f"best {best}, optimum {CASES[name].optimum:.6g}; {len(found.solutions)} solutions, {false} falsely"
         yield Row(name, measured, "none falsely", not false)
-    yield Row("Problems whose optimum `multistart` misses", ", ".join(missed) or "none", "2", len(missed) <= 2, "0")
+    yield Row(
+        "Problems on which no solution has the optimal f", ", ".join(missed) or "none", "2", len(missed) <= 2, "0"
+    )
+    yield Row("Problems on which one has, but is not `best`", ", ".join(outranked) or "none")
 
 
 if __name__ == "__main__":

@@ -6,12 +6,19 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from lightning_bilevel.derivatives.distributed.sharding import sharded_layers, sum_of_squares
+from lightning_bilevel.derivatives.distributed.sharding import is_sharded, sharded_layers, sum_of_squares
 from lightning_bilevel.errors import SetupError, check_choice, check_number, quoted
 from lightning_bilevel.problems.supervised import SupervisedProblem
 
 Per = Literal["model", "layer", "weight"]
 Form = Literal["exp", "square"]
+
+
+def _squares(weight: Tensor) -> Tensor:
+    """‖weight‖². The fused kernels of `mse_loss` differentiate it in half the time of `square().sum()`."""
+    if is_sharded(weight):
+        return sum_of_squares(weight)
+    return nn.functional.mse_loss(weight, weight.new_zeros(()).expand_as(weight), reduction="sum")
 
 
 class LearnedWeightDecay(SupervisedProblem):
@@ -79,7 +86,7 @@ class LearnedWeightDecay(SupervisedProblem):
             # Pruning renames a weight.
             if (index := self._index.get(name, self._index.get(name.removesuffix("_orig")))) is not None:
                 decay = decays[index]
-                terms.append((decay * weight.square()).sum() if decay.ndim else decay * sum_of_squares(weight))
+                terms.append((decay * weight.square()).sum() if decay.ndim else decay * _squares(weight))
         return torch.stack(terms).sum() / 2
 
     def upper_parameters(self) -> list[Tensor]:

@@ -1,7 +1,7 @@
 """Where the runs begin."""
 
 import torch
-from scipy.stats.qmc import LatinHypercube
+from scipy.stats.qmc import Sobol
 from torch import Tensor
 
 from lightning_bilevel.derivatives import Pair, Problem
@@ -9,8 +9,8 @@ from lightning_bilevel.derivatives.blocks import Level
 
 _REACH = 3.0
 """On a side without a bound, an entry ranges this many times its size, or this far, beyond the module's own value."""
-_ON_A_BOUND = 0.125
-"""The share of the starts that an entry has on each of its bounds, where solutions often lie."""
+_VERTICES = 0.25
+"""The share of the starts that are vertices of the box. A solution on one may have no basin inside."""
 
 
 def ranges(problem: Problem, level: Level, own: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,11 +23,12 @@ def ranges(problem: Problem, level: Level, own: Tensor) -> tuple[Tensor, Tensor]
 
 
 def draw_starts(problem: Problem, count: int, seed: int) -> list[Pair]:
-    """The module's own point, and then a Latin hypercube that reaches beyond the bounds and is projected onto them."""
+    """The module's own point, and then a Sobol sequence, of which the last points are rounded to vertices."""
     own = Pair(problem.x.read(), problem.y.read())
     low, high = map(torch.cat, zip(ranges(problem, "upper", own.x), ranges(problem, "lower", own.y), strict=True))
-    shares = torch.from_numpy(LatinHypercube(len(low), seed=seed).random(count - 1)).to(low)
-    points = (own.like(low.lerp(high, (share - _ON_A_BOUND) / (1 - 2 * _ON_A_BOUND))) for share in shares)
+    shares = torch.from_numpy(Sobol(len(low), seed=seed).random_base2(count.bit_length())[1:count]).to(low)
+    shares[len(shares) - int(_VERTICES * count) :].round_()
+    points = (own.like(low.lerp(high, share)) for share in shares)
     region = problem.region
     with torch.no_grad():
         return [own, *(Pair(region.prox("upper", x, 0.0), region.prox("lower", y, 0.0)) for x, y in points)]

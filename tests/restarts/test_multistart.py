@@ -102,12 +102,18 @@ def test_a_nonconvex_fit_to_data_is_solved_in_full_and_in_silence(messages):
     assert found.best.y.tolist() == pytest.approx([1, 2.7], abs=0.03) and not messages.getvalue()
 
 
-def test_the_starts_fill_the_box_and_its_faces():
-    module = Boxed(CASES["Mirrlees"], 0)
-    first, *drawn = draw_starts(Problem(module), 17, seed=0)
-    x, y = (torch.cat(level) for level in zip(*drawn, strict=True))
-    assert first.joined().equal(flat(module)) and (y == -2).sum() == (y == 2).sum() == 2 and y.abs().max() == 2
-    assert len(y.unique()) == 14 and x.min() < module.x - 2 < module.x + 2 < x.max()
+@pytest.mark.parametrize("seed", range(3))
+def test_the_starts_fill_the_box_and_take_its_vertices(seed):
+    module = Boxed(CASES["Lucchetti"], 0)
+    first, *inside, a, b, c, d = (start.joined() for start in draw_starts(Problem(module), 16, seed))
+    assert first.equal(flat(module))
+    assert sorted(vertex.tolist() for vertex in (a, b, c, d)) == [[0, 0], [0, 1], [1, 0], [1, 1]]
+    assert len({tuple((4 * point).floor().tolist()) for point in inside}) == 11
+
+
+def test_without_bounds_the_starts_lie_around_the_module_s_own():
+    x = torch.cat([start.x for start in draw_starts(Problem(Formula(torch.add, torch.mul, 10.0, 0.0)), 16, 0)])
+    assert (x.min(), x.max()) == (-20, 40)
 
 
 @pytest.mark.parametrize(

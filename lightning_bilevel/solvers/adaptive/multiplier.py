@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from lightning_bilevel.derivatives import Oracle
+from lightning_bilevel.derivatives import LowerGradient, Oracle, Pair
 from lightning_bilevel.numerics.momentum import Nesterov
 from lightning_bilevel.solvers.descent.steps import REGIMES
 
@@ -28,6 +29,12 @@ class Multiplier:
     """The running mean of ⟨λ, Hλ⟩ / ‖λ‖²."""
     peak_gradient: float = 0.0
     """The largest ‖d_y‖ seen."""
+
+    def image(self, oracle: Oracle, lower: LowerGradient) -> Pair:
+        """Jλ. A round starts from zero, which takes no product."""
+        if self.momentum.velocity is None and not self.value.any():
+            return Pair(torch.zeros_like(oracle.x), self.value)
+        return oracle.product(lower, self.value)
 
     def step(
         self, oracle: Oracle, d_y: Tensor, image: Tensor, norm: float, rate: float, floor: float, noisy: bool

@@ -25,7 +25,7 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop) -> Pair:
     wanted = bool(rule and warm_up.over and rule.wants_hypergradient)
     in_training = None if wanted else oracle.upper_value()
     lower = oracle.lower(products=wanted or descent.wants_product)
-    image = oracle.product(lower, state.multiplier.value) if wanted else None
+    image = state.multiplier.image(oracle, lower) if wanted else None
     d = oracle.upper() if wanted else None  # After the product, which sets the peak of memory.
     in_training = d.value if d else in_training
     assert in_training is not None
