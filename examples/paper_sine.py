@@ -100,11 +100,13 @@ class Trace(L.Callback):
 def run_default(n: int, steps: int) -> Outcome:
     silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     options, curves = {"accelerator": "cpu", "precision": "64-true", "limit_val_batches": 0, **silent}, []
+    logging.disable(logging.INFO)
     for seed in range(STARTS):
         trace = Trace()
         trainer = L.Trainer(max_steps=steps, callbacks=[trace, ReportCallback(enabled=False)], **options)
         trainer.fit(SineProblem(n, seed=seed))
         curves.append(torch.stack(trace.figures))
+    logging.disable(logging.NOTSET)
     return Outcome(AdaptiveTPHSD(), torch.stack(curves, -1), n)
 
 
@@ -148,8 +150,6 @@ def main() -> None:
     parser.add_argument("--rule", choices=JUDGES, default="paper", help="how a form's step sizes are chosen")
     parser.add_argument("--trials", type=int, default=625, help="pairs of step sizes, from the top of the grid")
     arguments = parser.parse_args()
-    for name in ("lightning.pytorch", "lightning_bilevel"):
-        logging.getLogger(name).setLevel(logging.WARNING)
     grid, figure = (
         GRIDS["paper"][-round(arguments.trials**0.5) :],
         Figure((12, 3 * len(arguments.sizes)), layout="constrained"),

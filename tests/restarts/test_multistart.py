@@ -42,6 +42,7 @@ def test_a_point_where_g_has_a_lower_minimum_ranks_last_whatever_its_f():
     assert found.solutions[0].upper_loss > found.solutions[1].upper_loss and "ranks last" in str(found)
 
 
+@pytest.mark.slow
 def test_the_ends_undercut_each_other_where_the_annealing_misses(monkeypatch):
     monkeypatch.setattr("lightning_bilevel.restarts.search.anneal", lambda oracle, *_: oracle.y)
     found = multistart(Boxed(CASES["Mirrlees"], 0), starts=6, max_steps=80)
