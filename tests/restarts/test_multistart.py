@@ -21,17 +21,16 @@ from tests.support import Regression, fit, flat, regression_data, slow
 
 
 def test_it_lists_each_local_solution_once_and_changes_nothing():
-    """y follows x, and f has minima at the roots of x³ - x + 0.1 that lie near -1 and 1."""
-    case = scalar(lambda x, y: (y**2 - 1) ** 2 + 0.4 * x, lambda x, y: (y - x) ** 2, 0, (-30, 30), (-30, 30))
-    fit(module := Boxed(case._replace(x_box=[(-1.5, 30)], y_box=[(-2, 2)]), 0), 1)
-    module.x.data.fill_(1), module.y.data.fill_(1)
+    """g has equal wells at y = -1 and 1, and x follows y."""
+    case = scalar(lambda x, y: (x - y) ** 2 + 0.4 * y, lambda x, y: (y**2 - 1) ** 2, -0.4, (-2, 2), (-2, 2))
+    fit(module := Boxed(case, 0), 1)
     before, state = flat(module), torch.get_rng_state()
     found = multistart(module, starts=5, max_steps=80)
     assert flat(module).equal(before) and torch.get_rng_state().equal(state)
-    assert found.best.x.item() == pytest.approx(-1.04668, abs=1e-4)
-    assert sum(end.runs for end in found.solutions + found.unsolved) == 5
-    assert len({round(end.module.x.item(), 2) for end in found.solutions}) == len(found.solutions)
-    assert f"5 runs reached {len(found.solutions)} local solution" in str(found) and "x = -1.047" in str(found)
+    assert [end.module.x.item() for end in found.solutions] == pytest.approx([-1, 1], abs=1e-4)
+    assert [end.upper_loss for end in found.solutions] == pytest.approx([-0.4, 0.4])
+    assert found.best is found.solutions[0].module and sum(end.runs for end in found.solutions) == 5
+    assert "5 runs reached 2 local solutions" in str(found) and "x = -1\n" in str(found)
 
 
 def test_a_point_where_g_has_a_lower_minimum_ranks_last_whatever_its_f():
