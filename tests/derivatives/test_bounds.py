@@ -145,3 +145,10 @@ def test_a_run_from_a_steep_wall_ends_at_full_precision():
     module.x.data[:], module.y.data[:] = draw_starts(Problem(module), 16, seed=1)[14]
     fit(module, 400)
     assert certify(module).feasibility < 1e-10 and is_local_solution(module)
+
+
+@pytest.mark.slow
+def test_a_minimum_that_flattens_is_not_taken_for_a_wall_left_behind():
+    """H vanishes at the solution, so the proximal step grows there too."""
+    fit(module := Boxed(CASES["Mitsos-Barton 3.12"], 0), 300)
+    assert certify(module).solved and abs(module.upper_loss(None)) < 1e-10

@@ -10,6 +10,7 @@ from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import leave_saddle, solve_lower
 from lightning_bilevel.implicit.response import PASSES
 from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
+from lightning_bilevel.numerics.rounding import root_epsilon
 from lightning_bilevel.solvers.adaptive.lagrangian import AugmentedLagrangian
 from lightning_bilevel.solvers.adaptive.reduced_gradient import ReducedGradient, escape
 
@@ -34,13 +35,15 @@ class Finish:
     examined: bool = False
     """Whether the end of both descents has been found to be a minimum of f."""
     prox_step: float = math.inf
-    """When the descents began."""
+    """When y was last solved for."""
 
     def step(self, oracle: Oracle) -> tuple[Pair, str | None]:
         """The next point, and the reason to go back to FRG if there is one."""
         prox_step = (oracle.problem.prox_step or (math.inf,))[0]
         in_place = self.point and all(map(torch.equal, self.point, oracle.origin))  # A hook may have moved the point.
-        if not in_place or prox_step > _SOFTENED * self.prox_step:
+        if in_place and prox_step > _SOFTENED * self.prox_step:
+            self.prox_step, in_place = prox_step, not _lower_moves(oracle)
+        if not in_place:
             self.prox_step = prox_step
             lower, converged = solve_lower(oracle, oracle.origin, PASSES)
             if not converged:
@@ -63,3 +66,11 @@ class Finish:
         if found:
             self.point, self.loss = list(found.lower.point), found.loss
         return Pair(*self.point), None
+
+
+def _lower_moves(oracle: Oracle) -> bool:
+    """Whether solving for y finds a minimum that is clearly not the present y."""
+    lower, converged = solve_lower(oracle, oracle.origin, PASSES)
+    y = oracle.origin.y
+    moved, size = oracle.read((lower.point.y - y).norm(), oracle.problem.length + y.norm())
+    return converged and moved > root_epsilon(y) * size
