@@ -9,8 +9,6 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from benchmarks.solvers.bounded import CASES, Boxed, is_local_solution
 from lightning_bilevel import AdaptiveTPHSD, BoxProblem, LowerOnly, SetupError, certify, refit
-from lightning_bilevel.derivatives import Problem
-from lightning_bilevel.restarts.starts import draw_starts
 from tests.support import QUIET, SOLVERS, Regression, fit, flat, regression_data
 from tests.tuning_support import BEST, Ridge, quiet_tune, ridge_data
 
@@ -142,7 +140,8 @@ def test_another_solver_refuses(name):
 def test_a_run_from_a_steep_wall_ends_at_full_precision():
     """There ‖H‖ is 1e20, and the proximal step so short that rounding hides v in the other entries."""
     module = Boxed(CASES["SMD3"], 1)
-    module.x.data[:], module.y.data[:] = draw_starts(Problem(module), 16, seed=1)[14]
+    module.x.data[:] = torch.tensor([1.4, 10, 7.2, -5, -4.6], dtype=torch.float64)
+    module.y.data[:] = torch.tensor([-3.2, 10, -4.7, 1.1, 1e-5 - math.pi / 2], dtype=torch.float64)
     fit(module, 400)
     assert certify(module).feasibility < 1e-10 and is_local_solution(module)
 
