@@ -20,6 +20,7 @@ from lightning_bilevel.implicit.newton import linearise, solve_lower
 from lightning_bilevel.implicit.reduced import ReducedDescent, Respond
 from lightning_bilevel.implicit.response import Response
 from lightning_bilevel.numerics.lanczos import Spectrum
+from lightning_bilevel.numerics.power import unit
 from lightning_bilevel.numerics.rounding import root_epsilon, rounding
 
 _SHORTEST, _LONGEST, _GROWTH = 1e-12, 1e9, 4.0
@@ -47,9 +48,8 @@ def lengths(start: Tensor, shortest: float = _SHORTEST) -> Iterator[float]:
 
 def lower_escape(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum) -> Pair | None:
     """A point near a stationary y where g is lower, or None if y is a minimum."""
-    if (direction := softest_direction(oracle, lower, spectrum)) is None:
-        return None
     (x, y), (value, residual) = lower.point, oracle.read(lower.value, lower.feasibility)
+    shortest = _SINGULAR * oracle.problem.length
 
     def change(there: LowerGradient, clarity: float) -> float:
         """Zero if the remaining gradient and rounding explain it."""
@@ -57,9 +57,9 @@ def lower_escape(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum) -> Pa
         noise = _error(y, abs(value) + spectrum.norm * distance**2)
         return new - value if abs(new - value) > 2 * distance * residual + clarity * noise else 0.0
 
-    for side in (direction, -direction):
+    for side in _critical_directions(oracle, lower, spectrum, next(lengths(y, shortest))):
         with suppress(*OUTSIDE_DOMAIN):
-            moves = (length * side for length in lengths(y, _SINGULAR * oracle.problem.length))
+            moves = (length * side for length in lengths(y, shortest))
             trials = (oracle.lower(Pair(x, oracle.geometry.advance(lower, move))) for move in moves)
             if (there := next((trial for trial in trials if change(trial, _clarity(y))), None)) is None:
                 continue
@@ -68,6 +68,21 @@ def lower_escape(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum) -> Pa
             if change(there, 1) < 0:
                 return there.point
     return None
+
+
+def _critical_directions(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum, length: float) -> Iterator[Tensor]:
+    """The softest one of the free entries, and those of the entries that a move of `length` takes off a constraint.
+
+    Without strict complementarity, H on the free entries does not decide whether y is a minimum.
+    """
+    if (softest := softest_direction(oracle, lower, spectrum)) is not None:
+        yield from (softest, -softest)
+    geometry, random = oracle.geometry, oracle.normal(oracle.y, "escape")
+    if (held := (random - geometry.free(lower, random)).sign()).any():
+        for side in (length, -length):
+            released = geometry.advance(lower, side * held) - geometry.advance(lower, 0 * held)
+            if released.norm() > length / _GROWTH:  # Less may be the rounding of a projection.
+                yield unit(released)
 
 
 class Probe(NamedTuple):

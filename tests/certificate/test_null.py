@@ -40,6 +40,15 @@ def turned(y):
     return y[0] + 0.5 * y[1], y[1] - 0.5 * y[0]
 
 
+def on_a_floor(slope, curvature):
+    """y is at its lower bound of 1, where g has these derivatives, beside an entry that the bound holds firmly."""
+
+    def lower(x, y):
+        return slope * (y[0] - 1) + curvature * (y[0] - 1) ** 2 / 2 + y[1] ** 2
+
+    return lambda x, y: x**2, lower, 0.0, [1.0, 1.0], None, None, (1.0, 9.0)
+
+
 BEST, ORIGIN = best_log_decay(), [0.0, 0.0]
 MINIMA = {
     "ridge": ridge(BEST),
@@ -51,6 +60,8 @@ MINIMA = {
     "a free y": (lambda x, y: (x - 1) ** 2 + (y[1] - 2) ** 2, lambda x, y: follow(x, y[0]), 1.0, [1.0, 2.0]),
     "on a bound": (lambda x, y: -(y**2), follow, 1.0, 1.0, (0.0, 1.0)),
     "under an L1 term": (lambda x, y: (y - 1) ** 2, follow, 1.5, 1.0, None, 1.0),
+    "a convex g that a bound hardly holds": on_a_floor(1e-13, 1.0),
+    "a concave g that a bound holds firmly": on_a_floor(1.0, -1.0),
 }
 OTHERS = {
     "too weak a ridge": ridge(BEST - 0.5),
@@ -71,6 +82,7 @@ OTHERS = {
     "a maximum on a bound": (lambda x, y: -(y**2), follow, 0.0, 0.0, (0.0, 1.0)),
     "a plateau on a bound": (*ridge(50), (-50.0, 50.0)),
     "a plateau under an L1 term": (lambda x, y: (y - 1) ** 2, follow, 0.1, 0.0, None, 1.0),
+    "a concave g that a bound hardly holds": on_a_floor(1e-13, -1.0),
 }
 
 
@@ -78,7 +90,7 @@ class InUnits(Formula):
     """`units` multiply f, g, x and y, after `offsets` have been added to them."""
 
     def __init__(self, case, units=(1.0,) * 4, offsets=(0.0,) * 4):
-        upper, lower, x, y, self.box, self.strength = (*case, None, None)[:6]
+        upper, lower, x, y, self.box, self.strength, self.y_box = (*case, None, None, None)[:7]
         offsets = (*offsets[:3], 0.0) if self.strength else offsets
         self.units, self.offsets = units, offsets
 
@@ -91,7 +103,8 @@ class InUnits(Formula):
         super().__init__(loss(upper, 0), loss(lower, 1), x, y)
 
     def parameter_bounds(self):
-        return [(self.x, *(self.units[2] * (end + self.offsets[2]) for end in self.box))] if self.box else []
+        boxes = ((self.x, self.box, 2), (self.y, self.y_box, 3))
+        return [(p, *(self.units[i] * (end + self.offsets[i]) for end in box)) for p, box, i in boxes if box]
 
     def proximal_terms(self):
         return [L1(self.y, self.strength * self.units[1] / self.units[3])] if self.strength else []
