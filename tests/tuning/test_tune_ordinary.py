@@ -142,8 +142,8 @@ def test_the_learnable_forms_follow_the_constructor_s_arguments():
 class Wrapper(Classifier):
     def __init__(self, net, lr=0.03):
         super().__init__(lr)
+        self.hparams.pop("net", None)  # First, or Lightning 2.6.0 keeps it in `hparams_initial`.
         self.save_hyperparameters(ignore="net")
-        self.hparams.pop("net", None)
         self.net = net
 
 
