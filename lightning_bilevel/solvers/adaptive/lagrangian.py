@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, Oracle, Pair
 from lightning_bilevel.implicit import hypergradient, jacobian_norm, linearise
+from lightning_bilevel.implicit.curvature import equilibration
 from lightning_bilevel.implicit.response import Response, respond
 from lightning_bilevel.numerics.bfgs import Bfgs, Trial
 from lightning_bilevel.numerics.rounding import root_epsilon, rounding
@@ -120,8 +121,13 @@ class AugmentedLagrangian:
 
 
 def _rounding_of_v(oracle: Oracle, point: Pair) -> Tensor:
-    """What the rounding of z does to ‖v‖. Each entry counts with its own column of J, as x and y have other units."""
-    columns = oracle.product(linearise(oracle, point), oracle.normal(oracle.y, "rounding"))
-    moves = Pair(columns.x, columns.y).joined() * (1 + point.joined().abs())
-    error: Tensor = 8 * rounding(moves) * moves.norm()
+    """What the rounding of z does to ‖v‖. The rows of J are equilibrated, so that one stiff entry excuses no other."""
+    lower = linearise(oracle, point)
+
+    def image(name: str) -> Tensor:
+        x, y = (oracle.normal(like, name + level) for like, level in ((oracle.x, "x"), (oracle.y, "y")))
+        return oracle.transposed_product(lower, Pair(x * (1 + point.x.abs()), y * (1 + point.y.abs())))
+
+    rows = image("rounding").hypot(image("rounding again"))
+    error: Tensor = 8 * rounding(rows) * (rows * equilibration(rows).square()).norm()
     return error
