@@ -3,7 +3,7 @@
 import logging
 
 from lightning_bilevel import _moved, learnable  # noqa: F401
-from lightning_bilevel.callbacks import DissolvingCallback, ReportCallback, Switch, SwitchCallback
+from lightning_bilevel.callbacks import DissolvingCallback, GradientBudget, ReportCallback, Switch, SwitchCallback
 from lightning_bilevel.certificate import Certificate, Dissolved, certify, dissolve
 from lightning_bilevel.comparison import Comparison, compare
 from lightning_bilevel.data import (
@@ -76,6 +76,7 @@ __all__ = [
     "FewShotLearner",
     "FlatBottomProblem",
     "Gain",
+    "GradientBudget",
     "GroupL1",
     "ImageFolderDataModule",
     "ImplicitCG",

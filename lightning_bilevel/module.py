@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -19,22 +20,24 @@ from lightning_bilevel.derivatives import Problem
 from lightning_bilevel.derivatives.blocks import listed
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
+from lightning_bilevel.derivatives.optimized import Optimized
 from lightning_bilevel.derivatives.pass_flag import PassFlag
-from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.errors import SetupError, check_count, check_number, quoted
 from lightning_bilevel.proximal import Proximal
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, SolverState, storage
-from lightning_bilevel.training import sharded_checkpoints
+from lightning_bilevel.solvers.torch_optimizer import own_optimizer
+from lightning_bilevel.training import own_optimizers, sharded_checkpoints
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION, check_format, make_loadable
-from lightning_bilevel.training.compatibility import check_trainer, warn_if_monitored
+from lightning_bilevel.training.compatibility import check_trainer, warn_if_monitored, warn_of_unused_rates
 from lightning_bilevel.training.copying import Blueprint
 from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History
+from lightning_bilevel.training.loss_context import solver_precision
 from lightning_bilevel.training.optimizer import SolverOptimizer
 from lightning_bilevel.training.run import Run
 from lightning_bilevel.training.sharded_checkpoints import ShardedOptimizer
-from lightning_bilevel.training.side_runs import Unreported
+from lightning_bilevel.training.side_runs import Unreported, attached_trainer, patched
 
 
 class BilevelLightningModule(LightningModule):
@@ -71,6 +74,9 @@ class BilevelLightningModule(LightningModule):
         self.tilt = 0.0 if tilt is None else check_number("tilt", tilt, at_least=0)
         self._solver_pass = PassFlag.of(self)
         self._run: Run | None = None
+        self._configuring = False
+        self._schedulers = own_optimizers.Schedulers()
+        self._optimized = Optimized()
         self._history = History.of(self)
 
     def upper_parameters(self) -> Iterable[Tensor]:
@@ -153,9 +159,24 @@ class BilevelLightningModule(LightningModule):
         """The library's callbacks, less those that the Trainer has already. Yours are added to them."""
         return self._complete_callbacks([])
 
-    def configure_optimizers(self) -> SolverOptimizer:
-        """Start the solver. To choose torch optimisers, pass them to the solver instead of overriding this."""
-        trainer = self.trainer
+    def configure_optimizers(self) -> Any:
+        """None leaves the steps to the solver. Override it as in any LightningModule.
+
+        An optimiser over lower parameters steps them, and those that none lists are then not trained. One over upper
+        parameters gets the hypergradient. To have the solver size the steps of x, list `self.lower_parameters()` alone.
+        """
+        return self._start_solver(lambda: None)
+
+    def _start_solver(self, configure: Callable[[], Any]) -> Any:
+        """The Trainer gets one optimiser that stands for the solver, and anyone else what `configure` returns."""
+        if self._configuring or not (self._in_trainer() and self.trainer.state.fn == "fit"):
+            return configure()
+        with patched(self, _configuring=True):
+            optimizers, schedulers = own_optimizers.parse(configure())
+        trainer, takes = self.trainer, self.solver.takes_optimizers
+        self._schedulers.configs, self._optimized = schedulers if takes else [], Optimized()
+        validates = any(config.reduce_on_plateau for config in schedulers)
+        self._history.schedule = {"max_epochs": trainer.max_epochs, "validates": validates} if schedulers else {}
         self._history.receive(self)
         self._history.fitted = DeviceConfig.of_fit(trainer)
         # Drawn on every rank, so that their generators stay in step; rank 0's is used.
@@ -167,13 +188,17 @@ class BilevelLightningModule(LightningModule):
             hessian_product=self.solver.hessian_product,
             clip=self.gradient_clip_val,
             held=self._run.problem.x.parameters if self._run and trainer.global_step else (),
+            optimizers=optimizers,
         )
         problem.is_trained = self._history.steps > 0
         earlier, self._run = self._run, Run(problem, self.solver, self.micro_batches)
         self._history.before_training(self)
         if earlier is not None and earlier.solver is self.solver and trainer.global_step > 0:
             self._run.load_state_dict(earlier.state_dict())  # The same Trainer goes on.
-        return (ShardedOptimizer if self._history.fitted.mesh else SolverOptimizer)(self._run)
+        shown = optimizers if takes and own_optimizer(problem, "lower", None, None) else []
+        if not shown:
+            warn_of_unused_rates(trainer.callbacks)  # type: ignore[attr-defined]
+        return ShardedOptimizer(self._run) if self._history.fitted.mesh else SolverOptimizer(self._run, shown)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
         """One step of the solver, which is one `global_step`. Callbacks get the lower loss as `outputs["loss"]`."""
@@ -189,21 +214,21 @@ class BilevelLightningModule(LightningModule):
         optimizer: Any = self.optimizers()
         run: Run = optimizer.optimizer.run
         run.follow_parameters(trainer.global_step, thorough=batch_idx == 0)
-        kind = run.problem.y.device.type
-        autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        scale = None if scaler is None else scaler.scale(torch.ones((), dtype=torch.float32, device=self.device))
-        # Autocast is for the losses alone: in the solver's own arithmetic it would round dot products.
-        with torch.autocast(kind, enabled=False) if autocast else nullcontext():
-            taken = run.step(batch, trainer.global_step, Precision(autocast, scale))
-        optimizer.optimizer.param_groups[0]["lr"] = run.state.step_size
-        with nullcontext() if scaler is None else optimizer.optimizer.showing(overflowed=not taken):
+        with solver_precision(trainer.precision_plugin, run.problem.y.device) as precision:
+            taken = run.step(batch, trainer.global_step, precision)
+        optimizer.optimizer.show_rate()
+        with nullcontext() if precision.loss_scale is None else optimizer.optimizer.showing(overflowed=not taken):
             optimizer.step()
         self._history.steps = trainer.global_step
         if run.after_step is not None:
             run.after_step()
+        self._schedulers.after_step(self, batch_idx)
         loss = run.figures.get("lower_loss")
         return None if loss is None else torch.scalar_tensor(loss, dtype=run.problem.y.dtype)
+
+    def on_train_epoch_end(self) -> None:
+        super().on_train_epoch_end()
+        self._schedulers.after_epoch(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Record the solver and this class's options, as primitives."""
@@ -213,6 +238,8 @@ class BilevelLightningModule(LightningModule):
             "options": {name: getattr(self, name) for name in ("gradient_clip_val", "micro_batches", "tilt")},
             "precision": self._history.fitted and self._history.fitted.precision,
             "thawed": sorted(self._history.thawed),
+            "optimized": asdict(self._optimized),
+            "schedule": self._history.schedule,
         }
         if self._in_trainer() and isinstance(optimizer := next(iter(self.trainer.optimizers), None), ShardedOptimizer):
             sharded_checkpoints.gather_into(checkpoint, optimizer)
@@ -230,6 +257,8 @@ class BilevelLightningModule(LightningModule):
         check_format(saved)
         self._history.before_training(self)
         self._history.steps = checkpoint.get("global_step", 0)
+        if self._run is None:
+            self._optimized, self._history.schedule = Optimized(**saved.get("optimized", {})), saved.get("schedule", {})
         if saved.get("thawed"):
             self._history.include(self, saved["thawed"])
         if "shards" in saved and self._in_trainer() and self.trainer.state.fn == "fit":
@@ -260,20 +289,25 @@ class BilevelLightningModule(LightningModule):
             "on_save_checkpoint": lambda self, _, checkpoint: base.on_save_checkpoint(self, checkpoint),
             "on_load_checkpoint": lambda self, _, checkpoint: base.on_load_checkpoint(self, checkpoint),
             "configure_callbacks": base._complete_callbacks,
+            "on_train_epoch_end": lambda self, _: self._schedulers.after_epoch(self),
         }
-        for name, follower in followers.items():
-            if name in vars(cls):
-                setattr(cls, name, _followed_by(vars(cls)[name], follower))
+        for name in (*followers, "configure_optimizers"):
+            owner = next(kind for kind in cls.__mro__ if name in vars(kind))
+            if owner is cls or not issubclass(owner, base):  # Its own, or a mixin's.
+                hook = vars(owner)[name]
+                setattr(cls, name, _followed_by(hook, followers[name]) if name in followers else _starting(hook))
 
     def __setattr__(self, name: str, value: Any) -> None:
         # The Trainer notes each hook's name on the module, two dozen times a step, and torch's way there is long.
         if (value is None or type(value) is str) and name in self.__dict__:
             object.__setattr__(self, name, value)
+        elif name == "configure_optimizers":  # As LightningCLI does for `--optimizer`.
+            vars(self)[name] = functools.partial(self._start_solver, value)
         else:
             super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_run": None}
+        return {**super().__getstate__(), "_run": None, "_schedulers": own_optimizers.Schedulers()}
 
     def _complete_callbacks(self, own: Callback | Iterable[Callback] | None) -> list[Callback]:
         callbacks = callback_list(own)
@@ -288,10 +322,7 @@ class BilevelLightningModule(LightningModule):
         return callbacks + [kind() for kind in needed if not any(isinstance(other, kind) for other in present)]
 
     def _in_trainer(self) -> bool:
-        try:
-            return self.trainer is not None
-        except RuntimeError:
-            return False
+        return attached_trainer(self) is not None
 
     def _missing(self, signature: str, result: str) -> SetupError:
         return SetupError(f"{type(self).__name__} does not define `{signature}`. Add it, and return {result}.")
@@ -305,6 +336,14 @@ def _as_solver(solver: Any) -> Solver[Any] | storage.Unsaved:
     if not isinstance(solver, Solver):
         raise SetupError(f"`solver` got {quoted(solver)}. Pass an instance of a solver, such as `TPHSD()`, or None.")
     return solver
+
+
+def _starting(configure: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(configure)
+    def start(self: BilevelLightningModule) -> Any:
+        return self._start_solver(functools.partial(configure, self))
+
+    return start
 
 
 def _followed_by(hook: Callable[..., Any], follower: Callable[..., Any]) -> Callable[..., Any]:

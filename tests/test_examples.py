@@ -15,7 +15,8 @@ from tests.images import write_cifar_like
 from tests.support import REPOSITORY, Trace, fit, python
 
 EXAMPLES = REPOSITORY / "examples"
-BENCHMARKS = """solvers/scoreboard solvers/weight_decay solvers/everyday/__main__ solvers/bounded solvers/networks
+BENCHMARKS = """solvers/scoreboard solvers/weight_decay solvers/everyday/__main__ solvers/bounded
+solvers/networks/__main__ solvers/research/__main__
 solvers/ablation solvers/network_race training/speed training/gpu_report tuning/__main__ tuning/ordinary
 problems/few_shot comparison/all_solvers labels/quality labels/small labels/rounds"""
 

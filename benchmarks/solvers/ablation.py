@@ -16,11 +16,13 @@ from unittest.mock import patch
 import torch
 
 from benchmarks.running import fit_small, prepare, silent_trainer
-from benchmarks.solvers import bounded, hard, networks
+from benchmarks.solvers import bounded, hard
 from benchmarks.solvers.crowded import Crowded
 from benchmarks.solvers.everyday import classic, further
 from benchmarks.solvers.everyday.parts import Job, Variant
 from benchmarks.solvers.everyday.scoring import refitted, score
+from benchmarks.solvers.networks import development
+from benchmarks.solvers.networks.scoring import fitted
 from lightning_bilevel import AdaptiveTPHSD, BilevelError, FlatBottomProblem, LassoProblem, QuarticProblem
 
 FULL, BATCHES = Variant(0), Variant(1, minibatches=True)
@@ -38,21 +40,25 @@ def everyday(make: Callable[[Variant], Job], variant: Variant, *starts: Any) -> 
     return {f"{make.__name__} ({variant}) from {start}": partial(loss, start) for start in starts}
 
 
-def too_fast(variant: Variant, level: str, optimizer: Any) -> Problems:
-    """The user's own optimiser for one level, at a rate that is too high. The score is of the network beside x."""
+def too_fast(variant: Variant, optimizer: Any) -> Problems:
+    """The user's own optimiser for x, at a rate that is too high. The score is of the network beside x."""
 
     def loss() -> float:
         job = classic.decay_perceptron(variant)
         module = job.build(6e-3)
-        module.solver = AdaptiveTPHSD(**{f"{level}_optimizer": optimizer})
+        module.solver = AdaptiveTPHSD(upper_optimizer=optimizer)
         silent_trainer(job.steps).fit(module, job.data)
         return score(job, module).loss
 
-    return {f"too fast an optimiser for the {level} level ({variant})": loss}
+    return {f"too fast an optimiser for x ({variant})": loss}
 
 
-def network(name: str, steps: int, seed: int) -> Problems:
-    return {f"{name}, seed {seed}": lambda: networks.trained(networks.NETWORKS[name], steps, seed, learn=True).loss}
+def network(make: Callable[[Path], Any], seed: int) -> Problems:
+    def loss() -> float:
+        torch.manual_seed(seed)
+        return fitted(make(Path("data")), seed).loss
+
+    return {f"{make.__name__}, seed {seed}": loss}
 
 
 def crowded(seed: int, dropout: float) -> Problems:
@@ -95,12 +101,11 @@ GROUPS = {
         *(crowded(seed, dropout) for seed in range(2) for dropout in (0.0, 0.1)),
     ),
     "optimisers": joined(
-        *(too_fast(variant, "lower", partial(torch.optim.SGD, lr=5.0)) for variant in (FULL, BATCHES, SMOOTH)),
-        *(too_fast(variant, "upper", partial(torch.optim.Adam, lr=1.0)) for variant in (FULL, BATCHES, SMOOTH)),
+        *(too_fast(variant, partial(torch.optim.Adam, lr=1.0)) for variant in (FULL, BATCHES, SMOOTH))
     ),
-    "norm": joined(*(network("batch_norm", 1000, seed) for seed in range(3))),
-    "pretrained": joined(*(network("resnet18", 80, seed) for seed in range(2))),
-    "transformer": joined(*(network("transformer", 40, seed) for seed in range(2))),
+    "norm": joined(*(network(development.batch_norm, seed) for seed in range(3))),
+    "pretrained": network(development.resnet18, 0),
+    "unscaled": joined(*(network(make, 0) for make in (development.prices, development.full_batch))),
     "small": joined(
         *(small(name, case.build, case.optimum) for name, case in hard.CASES.items() if "large" not in name),
         *(
@@ -125,18 +130,20 @@ def nothing(*_: Any) -> None:
     return None
 
 
-def unchanged(_: Any, first: Any, *__: Any) -> Any:
-    return first
-
-
 ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "warm_up": ("few", {"solvers.adaptive.warm_up._LONGEST": 0.0}),
     "restart": ("few", {"solvers.adaptive.warm_up.WarmUp.restart": nothing}),
     "cold_start": ("many", {"solvers.adaptive.warm_up.WarmUp.cold_start": nothing}),
-    "stale_statistics": ("pretrained", {"solvers.adaptive.warm_up._STALE": math.inf}),
+    "stale_statistics": ("norm pretrained", {"solvers.adaptive.warm_up._STALE": math.inf}),
     "watchdog": ("few optimisers norm", {"solvers.adaptive.watchdog.Watchdog.rejects": nothing}),
     "weak_x": ("few", {"implicit.scale.WEAK": 0.0}),
-    "limit_weakening": ("few", {"solvers.adaptive.double_loop.DoubleLoop._limit_weakening": unchanged}),
+    "limit_weakening": (
+        "few many",
+        {f"solvers.adaptive.{loop}_loop._WORTHWHILE": 1e-30 for loop in ("double", "single")},
+    ),
+    "share_of_g": ("few unscaled", {"solvers.adaptive.watchdog.Watchdog.lower_scale": math.inf}),
+    "swamping": ("few", {"solvers.adaptive.warm_up.below_swamping": nothing}),
+    "overfitting": ("few", {"solvers.adaptive.double_loop._OVERFITTED": math.inf}),
     "fresh_multiplier": (
         "few",
         {"solvers.adaptive.state.AdaptiveState.begin_round": lambda state: state.descent.expect_jump()},
@@ -148,10 +155,8 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "ramp": ("many", {"solvers.adaptive.single_loop._RAMP": 1}),
     "ball": ("many", {"solvers.adaptive.coordinates._RADIUS": 1e9}),
     "hold_back_damping": ("many", {"solvers.adaptive.coordinates._DAMPING": 0.0}),
-    "range_test": ("norm pretrained", {"solvers.descent.range_test.RangeTest.review": nothing}),
-    "overshoot": ("few small optimisers", {"solvers.descent.steps._JUMP": 1e9}),
+    "overshoot": ("few small", {"solvers.descent.steps._JUMP": 1e9}),
     "trust_radius": ("few small", {"solvers.descent.steps._FIRST_RADIUS": 1e9}),
-    "spread": ("few many transformer", {"solvers.descent.steps._SPREAD": 0.0}),
     "lagrangian": ("small", {"solvers.adaptive.lagrangian._PATIENCE": 0}),
     "compass": ("small", {"solvers.adaptive.reduced_gradient._DISTANCES": ()}),
 }

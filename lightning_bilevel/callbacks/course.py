@@ -7,8 +7,9 @@ from torch import Tensor
 
 from lightning_bilevel.numerics.statistics import Mean
 
-_RISE, _LEAST_RISE = 0.25, 0.1
-"""f has clearly left its best once it has lost this fraction of its fall, and this fraction of its size."""
+_RISE, _LEAST_RISE, _MOST_RISE, _NEGLIGIBLE = 0.25, 0.1, 0.5, 1e-4
+"""f has clearly left its best once it has lost a quarter of its fall, within 10% to 50% of its size, unless that is
+under 0.01% of the fall."""
 _WORSE = 0.01
 """The fraction of its size by which f must exceed its start."""
 _LISTED = 6
@@ -48,7 +49,9 @@ class Course:
 
     @property
     def worse_than_best(self) -> bool:
-        margin = max(_RISE * (self.start.value - self.best.value), _LEAST_RISE * abs(self.best.value))
+        size, fall = abs(self.best.value), self.start.value - self.best.value
+        # An untrained y can have any f. But where f's least value is zero, only its fall gives a scale.
+        margin = max(min(_RISE * fall, _MOST_RISE * size), _LEAST_RISE * size, _NEGLIGIBLE * fall)
         return self.best.count > 0 and self.best.value < self.start.value and self.end.exceeds(self.best, margin)
 
     def __str__(self) -> str:

@@ -6,8 +6,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from lightning_bilevel.certificate.dissolving import dissolve_at
-from lightning_bilevel.derivatives import Oracle
 from lightning_bilevel.errors import check_count, check_number
+from lightning_bilevel.training.loss_context import side_oracle
 from lightning_bilevel.training.optimizer import run_of
 
 
@@ -38,8 +38,8 @@ class DissolvingCallback(Callback):
             return
         choice = run.problem.choice
         try:
-            oracle = Oracle(run.problem, run.parts, clock=step, precision=run.precision)
-            value = self.values[step] = dissolve_at(oracle, self.penalty, self.iterations).value
+            with side_oracle(run.problem, run.parts, trainer.precision_plugin, step) as oracle:
+                value = self.values[step] = dissolve_at(oracle, self.penalty, self.iterations).value
         finally:
             run.problem.choice = choice or run.problem.choice  # So that watching changes no step.
         trainer.callback_metrics["bilevel/exact_penalty"] = torch.tensor(value)

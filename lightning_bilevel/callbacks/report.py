@@ -17,14 +17,16 @@ from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.callbacks.upkeep import UpkeepCallback
 from lightning_bilevel.certificate.examination import Thresholds, examine
 from lightning_bilevel.certificate.verdict import Certificate
-from lightning_bilevel.derivatives import NonFinite, Oracle
+from lightning_bilevel.derivatives import NonFinite
 from lightning_bilevel.derivatives.batches import count_rows
 from lightning_bilevel.derivatives.heartbeat import Heartbeat
+from lightning_bilevel.derivatives.optimized import Optimized
 from lightning_bilevel.errors import BilevelError, harmless
 from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
 from lightning_bilevel.solvers import AdaptiveTPHSD, LowerOnly, storage
 from lightning_bilevel.solvers.base import PHASE_NAMES, PhasedState
 from lightning_bilevel.training.flawed_data import Parts
+from lightning_bilevel.training.loss_context import side_oracle
 from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.run import Run
 
@@ -91,7 +93,7 @@ class ReportCallback(Callback):
 
     def _report(self, trainer: Trainer, pl_module: Any, run: Run) -> bool:
         try:
-            findings = self._examine(run, trainer.global_step)
+            findings = self._examine(run, trainer)
         except BilevelError as error:
             self.certificate, findings = None, [str(error)]
         except NonFinite as failure:
@@ -103,7 +105,15 @@ class ReportCallback(Callback):
             )
         warning = self._warning(run)
         self.text = "\n".join(
-            [*opening, *warning, _phases(run), *findings, *run.acting.advice(run.state), *_sparsity(run)]
+            [
+                *opening,
+                *warning,
+                _phases(run),
+                *findings,
+                *run.acting.advice(run.state),
+                *_sparsity(run),
+                *_optimizers(run),
+            ]
         )
         if trainer.is_global_zero:
             log.info(self.text)
@@ -128,15 +138,14 @@ class ReportCallback(Callback):
             f"x by `refit`, or keep the best model with `ModelCheckpoint(monitor=...)`. {remedy}"
         ]
 
-    def _examine(self, run: Run, clock: int) -> list[str]:
+    def _examine(self, run: Run, trainer: Trainer) -> list[str]:
         rows = sum(count_rows(part.batch) or 0 for part in run.parts["lower"])
-        whole = _is_whole(run) or self._has_full_batches(run, clock)
+        whole = _is_whole(run) or self._has_full_batches(run, trainer)
         data = "the whole problem" if whole else f"the last batch{f' of {rows}' if rows else ''} alone"
         # An iteration costs about three products, so this keeps the report to a few percent of the fit.
         iterations = min(max(2, run.state.steps // 100, 15 if run.problem.y.size <= 15 else 0), 50)
         beat = Heartbeat("The closing report")
-        with torch.autocast(run.problem.y.device.type, enabled=False):
-            oracle = Oracle(run.problem, run.parts, clock=clock, precision=run.precision, heartbeat=beat)
+        with side_oracle(run.problem, run.parts, trainer.precision_plugin, trainer.global_step, beat) as oracle:
             thorough = whole and run.problem.x.size + run.problem.y.size <= DENSE_LIMIT
             found = examine(oracle, data, iterations, Thresholds(), run.acting.multiplier(run.state), thorough)
         self.certificate = found
@@ -156,12 +165,14 @@ class ReportCallback(Callback):
             lines.append("Run more steps, and check that the lower loss has a minimum.")
         return lines
 
-    def _has_full_batches(self, run: Run, clock: int) -> bool:
+    def _has_full_batches(self, run: Run, trainer: Trainer) -> bool:
         """Whether the last two steps had the same data, in any order."""
         figures = []
         for parts in self._batches:
-            oracle = Oracle(run.problem, parts, clock=clock, precision=run.precision)
-            with oracle.session(observe=False), suppress(NonFinite):
+            with (
+                side_oracle(run.problem, parts, trainer.precision_plugin, trainer.global_step) as oracle,
+                suppress(NonFinite),
+            ):
                 figures.append(oracle.read(oracle.upper_value(), oracle.lower().value))
         return len(figures) == 2 and all(map(partial(math.isclose, rel_tol=_SAME), *figures))
 
@@ -176,6 +187,23 @@ def _sparsity(run: Run) -> list[str]:
     ]
 
 
+def _optimizers(run: Run) -> list[str]:
+    problem = run.problem
+    notes = [
+        f"{name}'s `weight_decay` shrinks y, but is no term of a loss. The hypergradient, the feasibility and the "
+        "certificate ignore it, and are those of `lower_loss` without it."
+        for name in Optimized.of(problem.module).ignored
+    ]
+    levels = [set(map(id, block.parameters)) for block in (problem.x, problem.y)]
+    groups = (set(map(id, group["params"])) for own in problem.optimizers for group in own.param_groups)
+    if isinstance(run.acting, AdaptiveTPHSD) and any(g & levels[0] and g & levels[1] for g in groups):
+        notes.append(
+            "`configure_optimizers` has x in one group with y, so x had the weights' learning rate. List "
+            "`self.lower_parameters()` alone, and the solver sizes the steps of x."
+        )
+    return notes
+
+
 def _is_whole(run: Run) -> bool:
     return all(part.batch is None for parts in run.parts.values() for part in parts)
 
@@ -186,7 +214,7 @@ def _values(module: Any) -> dict[str, Tensor]:
 
 def _phases(run: Run) -> str:
     state = run.state
-    head = f"{type(run.solver).__name__} took {state.steps} steps"
+    head = f"{type(run.solver).__name__} took {state.steps} steps and {run.evaluations:,} gradient evaluations"
     if not isinstance(state, PhasedState):
         return f"{head}."
     steps = [str(switch["step"]) for switch in state.switches]
@@ -194,6 +222,6 @@ def _phases(run: Run) -> str:
     switches = {0: "no switch", 1: f"1 switch (at step {where})"}.get(len(steps), f"{len(steps)} switches (at {where})")
     moves = " This solver learns x in both phases." * isinstance(run.solver, AdaptiveTPHSD)
     return (
-        f"{head}: {state.steps - state.restoring_steps} in TMG and {state.restoring_steps} in FRG, "
+        f"{head}: {state.steps - state.restoring_steps} steps in TMG and {state.restoring_steps} in FRG, "
         f"with {switches}. It ended in {PHASE_NAMES[state.phase]}.{moves}"
     )

@@ -10,8 +10,9 @@ from lightning.pytorch import Callback, Trainer
 from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.training.all_data import AllData
+from lightning_bilevel.training.history import History
 from lightning_bilevel.training.loaders import has_length
-from lightning_bilevel.training.optimizer import SolverOptimizer, run_of
+from lightning_bilevel.training.optimizer import run_of
 
 _LOADERS = 'Pass {"upper": loader, "lower": loader}, or one loader for both levels.'
 
@@ -26,11 +27,8 @@ class UpkeepCallback(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._empty_epochs = 0
-        if [isinstance(optimizer, SolverOptimizer) for optimizer in trainer.optimizers] != [True]:
-            raise SetupError(
-                f"{type(pl_module).__name__} overrides `configure_optimizers`, so its solver cannot run. Remove "
-                "it, and pass torch optimisers as in `AdaptiveTPHSD(lower_optimizer=..., upper_optimizer=...)`."
-            )
+        # The Trainer then saves them, and callbacks can watch them.
+        trainer.lr_scheduler_configs[:] = pl_module._schedulers.configs
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         upper = _check_loaders(trainer.train_dataloader)
@@ -61,6 +59,7 @@ class UpkeepCallback(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         run_of(trainer).problem.all_data = None
+        History.of(pl_module).note_modes(pl_module)
         save_last(trainer)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:

@@ -59,8 +59,7 @@ def dissolve_at(oracle: Oracle, penalty: float, iterations: int) -> Dissolved:
     problem = oracle.problem
     if problem.region:
         raise SetupError("Constraint dissolving needs a smooth constraint, so no bounds and no proximal terms.")
-    with oracle.session(observe=False):
-        found = penalised(oracle, oracle.origin, penalty, iterations)
+    found = penalised(oracle, oracle.origin, penalty, iterations)
     pieces = (*problem.x.unflatten(found.image.x), *problem.y.unflatten(found.image.y))
     names = map(problem.region.name, problem.x.parameters + problem.y.parameters)
     return Dissolved(dict(zip(names, pieces, strict=True)), found.value, found.converged)

@@ -1,27 +1,26 @@
 """An oracle over given batches at a module's parameters, outside any Trainer."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from itertools import islice
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
-from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.plugins import Precision as PrecisionPlugin
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
 from lightning_bilevel.certificate.whole_data import each_level
-from lightning_bilevel.derivatives import NonFinite, Oracle, Problem
-from lightning_bilevel.derivatives.batches import Part, count_rows, find_non_finite, is_pair, weigh
+from lightning_bilevel.derivatives import NonFinite, Oracle, Problem, randomness
+from lightning_bilevel.derivatives.batches import Part, count_rows, find_non_finite, weigh
 from lightning_bilevel.derivatives.blocks import Level, listed
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.distributed.sharding import sharded_layers
-from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.training.history import device_config_of
-from lightning_bilevel.training.side_runs import check_module
+from lightning_bilevel.training.history import History, device_config_of
+from lightning_bilevel.training.loss_context import BatchTransfer, side_oracle
+from lightning_bilevel.training.side_runs import SILENT, attached_trainer, check_module, lent, quiet_trainer
 
 
 @contextmanager
@@ -31,28 +30,26 @@ def inspecting(
     """On the device and in the precision of the latest fit. It also gives the data in words."""
     module = uncompiled(module)
     check_module(module)
-    if lower is None and (isinstance(upper, LightningDataModule) or is_pair(upper)):
-        upper, lower = each_level(module, upper, max_batches)
     config = device_config_of(module)
-    with torch.inference_mode(False), torch.autocast(config.device.type, enabled=False), _on(module, config.device):
+    with torch.inference_mode(False), _on(module, config.device), History.of(module).as_fitted(module):
+        plugin = config.plugin(attached_trainer(module))
+        batches = _batches(module, upper, lower, plugin, max_batches)
         ranks = Ranks.of_all() if sharded_layers(module) else Ranks()
         problem = Problem(module, ranks=ranks, held=listed(module.upper_parameters(), "upper_parameters"))
         for parameter, _ in problem.region.strays():
             raise SetupError(f"This point cannot be certified: {problem.region.name(parameter)} is outside its bounds.")
         with suppress(SetupError):  # A checkpoint may not have brought the solver back.
             problem.accepts_differences = module.solver.hessian_product == "finite_difference"
-        upper_parts = _parts(upper, "upper", problem, max_batches)
-        lower_parts = upper_parts if lower is upper else _parts(lower, "lower", problem, max_batches)
-        parts: dict[Level, list[Part]] = {"upper": upper_parts, "lower": lower_parts}
+        parts = {level: weigh(own or [None], module.micro_batches) for level, own in batches.items()}
         own = [sum(count_rows(part.batch) or 0 for part in level) for level in parts.values()]
         rows = [sum(counts) for counts in zip(*ranks.gather(lambda: own), strict=True)]
         data = f"{rows[0]} upper and {rows[1]} lower samples" if any(rows) else "the whole problem"
         if max_batches is not None and any(rows):
             data = f"a sample of {data}"
-        precision = Precision.named(config.precision)
-        data += f", in {config.precision}" * bool(precision.autocast)
+        data += f", in {config.precision}" if config.precision.endswith("mixed") else ""
         try:
-            yield Oracle(problem, parts, precision=precision), data
+            with side_oracle(problem, parts, plugin) as oracle:
+                yield oracle, data
         except NonFinite as failure:
             where = (find_non_finite(part.batch, f"{level} batch {index}") for level, index, part in _numbered(parts))
             cause = next(filter(None, where), "")
@@ -77,19 +74,15 @@ def _on(module: Any, device: torch.device) -> Iterator[None]:
             module.to(home)
 
 
-def _parts(batches: Iterable[Any] | None, level: str, problem: Problem, limit: int | None) -> list[Part]:
-    if batches is None:
-        return [Part(None, 1.0)]
-    if isinstance(batches, Tensor | dict) or not isinstance(batches, Iterable):
-        raise SetupError(f"`{level}` got {type(batches).__name__}. Pass an iterable of batches: a loader or `[batch]`.")
-
-    def adopt(tensor: Tensor) -> Tensor:
-        tensor = tensor.clone() if tensor.is_inference() else tensor
-        widen = tensor.is_floating_point() and problem.y.dtype == torch.float64  # As precision="64-true" does.
-        return tensor.double() if widen else tensor
-
-    with torch.random.fork_rng(devices=[]):  # Starting a DataLoader draws a random number.
-        taken = [apply_to_collection(batch, Tensor, adopt, allow_frozen=True) for batch in islice(batches, limit)]
-    if not taken:
-        raise SetupError(f"`{level}` gave no batch. Pass at least one, or None for a loss without data.")
-    return weigh([move_data_to_device(batch, problem.y.device) for batch in taken], problem.module.micro_batches)
+def _batches(module: Any, upper: Any, lower: Any, plugin: PrecisionPlugin, limit: int | None) -> Any:
+    datamodule = upper if isinstance(upper, LightningDataModule) else None
+    transfer, trainer = BatchTransfer(module, datamodule, plugin, module.device), attached_trainer(module)
+    with ExitStack() as stack, lent(datamodule), randomness.preserved(randomness.HOST):
+        if transfer.has_hooks and trainer is None:  # A hook may ask it for the stage.
+            with quiet_trainer():
+                module.trainer = trainer = Trainer(accelerator="cpu", **SILENT)
+            stack.callback(setattr, module, "trainer", None)
+        if transfer.has_hooks and datamodule is not None:
+            datamodule.trainer = trainer
+        batches = each_level(module, upper, lower, transfer, limit)
+    return apply_to_collection(batches, Tensor, lambda t: t.clone() if t.is_inference() else t, allow_frozen=True)

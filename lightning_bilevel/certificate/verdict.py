@@ -21,6 +21,8 @@ class Certificate:
         plateau: Whether the point is stationary only because x has stopped mattering.
         fall: How much lower f was found to be at a feasible point nearby, or zero. At a stationary point that shows a
             saddle or a maximum of f.
+        gradient_evaluations: What the examination cost.
+        out_of_budget: Whether `max_gradient_evaluations` cut it short.
     """
 
     feasibility: float
@@ -35,6 +37,8 @@ class Certificate:
     data: str
     plateau: bool = False
     fall: float = 0.0
+    gradient_evaluations: int = 0
+    out_of_budget: bool = False
 
     @property
     def solved(self) -> bool:
@@ -66,6 +70,8 @@ class Certificate:
             doubts.append("The iteration for stationarity has not converged, so that figure is an upper bound.")
         if not self.curvature_converged:
             doubts.append("The iteration for curvature has not converged, so that figure is an upper bound.")
+        if self.out_of_budget:
+            doubts = ["The budget of gradient evaluations ran out before the examination was complete."]
         return " ".join(["Not solved." if faults else "Undecided.", *faults, *doubts])
 
     def figures(self) -> str:

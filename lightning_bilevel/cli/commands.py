@@ -10,7 +10,6 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 
 from lightning_bilevel import files
 from lightning_bilevel.certificate.examination import Thresholds, certify
-from lightning_bilevel.certificate.whole_data import each_level
 from lightning_bilevel.cli.tuning import tune_config
 from lightning_bilevel.comparison.race import DEFAULT_SOLVERS, compare
 from lightning_bilevel.comparison.search import Rule
@@ -80,6 +79,7 @@ class BilevelTrainer(Trainer):
         ckpt_path: str | None = None,
         max_batches: int | None = None,
         max_iterations: int = 200,
+        max_gradient_evaluations: int | None = None,
         feasibility_tolerance: float = Thresholds.feasibility_tolerance,
         stationarity_tolerance: float = Thresholds.stationarity_tolerance,
         negligible: float = Thresholds.negligible,
@@ -93,6 +93,7 @@ class BilevelTrainer(Trainer):
             ckpt_path: The checkpoint.
             max_batches: Use only the first so many batches of each level.
             max_iterations: The budget of each iteration.
+            max_gradient_evaluations: The budget of the whole examination.
             feasibility_tolerance: Feasible means that the lower gradient would vanish within this fraction of y.
             stationarity_tolerance: A lower upper loss is excused within this fraction of how far x has come.
             negligible: A stationarity under this, in your own units, excuses any fall that it predicts.
@@ -112,16 +113,17 @@ class BilevelTrainer(Trainer):
         if any(name in weights and weights[name].dtype == torch.float64 for name, _ in model.named_parameters()):
             model.double()
             device = torch.device("cpu") if device.type == "mps" else device
-        upper, lower = each_level(model, datamodule or model, max_batches)
+        (datamodule or model).prepare_data()
+        (datamodule or model).setup("fit")  # It may build parameters that the checkpoint holds.
         model.on_load_checkpoint(checkpoint)
         model.load_state_dict(weights)
         History.of(model).fitted = DeviceConfig(device, str(self.precision))
         certificate = certify(
             model,
-            upper,
-            lower,
+            datamodule or model,
             max_batches=max_batches,
             max_iterations=max_iterations,
+            max_gradient_evaluations=max_gradient_evaluations,
             feasibility_tolerance=feasibility_tolerance,
             stationarity_tolerance=stationarity_tolerance,
             negligible=negligible,
@@ -138,6 +140,7 @@ class BilevelTrainer(Trainer):
         datamodule: LightningDataModule | None = None,
         solvers: list[Solver] | dict[str, Solver] | None = None,  # type: ignore[type-arg]  # The CLI needs it bare.
         seeds: int | list[int] = 3,
+        max_gradient_evaluations: int | None = None,
         search: Rule | None = None,
         search_trials: int = 30,
         search_steps: int = 100,
@@ -150,6 +153,7 @@ class BilevelTrainer(Trainer):
         Args:
             solvers: Such as '[TPHSD, BOME]'. The default is every bilevel solver, and among them the model's own.
             seeds: How many, or which.
+            max_gradient_evaluations: Give each run so many, in the place of --trainer.max_steps.
             search: Choose the step sizes first: by the upper loss (paper), with feasibility (feasible), or by refit.
             search_trials: The number of settings that each solver may try.
             search_steps: The length of a trial.
@@ -168,6 +172,7 @@ class BilevelTrainer(Trainer):
             datamodule,
             solvers=solvers,
             seeds=seeds,
+            max_gradient_evaluations=max_gradient_evaluations,
             search=search,
             search_trials=search_trials,
             search_steps=search_steps,

@@ -5,7 +5,7 @@ from itertools import count
 
 from lightning_bilevel import files
 
-_REPORTS = ("summary.md", "results.csv", "curves.csv", "search.csv", "steps.png", "time.png")
+_REPORTS = ("summary.md", "results.csv", "curves.csv", "search.csv", "steps.png", "time.png", "gradients.png")
 
 
 class Archive:

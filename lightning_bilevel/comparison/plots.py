@@ -1,4 +1,4 @@
-"""A comparison as two figures: against steps, and against time."""
+"""A comparison as three figures: against steps, time and gradient evaluations."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_bilevel import files
-from lightning_bilevel.comparison.record import RunRecord
+from lightning_bilevel.comparison.record import COST, RunRecord
 from lightning_bilevel.comparison.tables import by_solver, logged_names
 
 _TITLES = {
@@ -15,6 +15,7 @@ _TITLES = {
     "bilevel/upper_loss": "upper loss f",
     "bilevel/lower_loss": "lower loss g",
 }
+_AXES = {"steps.png": "step", "time.png": "seconds", "gradients.png": "gradient evaluations"}
 
 
 def write_plots(runs: Sequence[RunRecord], folder: files.Location) -> None:
@@ -22,9 +23,9 @@ def write_plots(runs: Sequence[RunRecord], folder: files.Location) -> None:
     from matplotlib.figure import Figure  # Slow to import, and needed only here.
     from matplotlib.lines import Line2D
 
-    names, solvers = [name for name in logged_names(runs) if not name.startswith("refit/")], by_solver(runs)
+    names, solvers = [name for name in logged_names(runs) if not name.startswith(("refit/", COST))], by_solver(runs)
     rows = math.ceil(len(names) / 3)
-    for axis, (file, label) in enumerate((("steps.png", "step"), ("time.png", "seconds"))):
+    for axis, (file, label) in enumerate(_AXES.items()):
         figure = Figure(figsize=(12, 3.2 * rows + 0.6), layout="constrained")
         for place, name in enumerate(names, 1):
             axes = figure.add_subplot(rows, 3, place)
@@ -49,8 +50,9 @@ def write_plots(runs: Sequence[RunRecord], folder: files.Location) -> None:
 def _draw(axes: Any, run: RunRecord, name: str, axis: int, colour: str, bold: bool) -> None:
     if not run.curves.get(name):
         return
-    curve = np.array(run.curves[name])
-    x, y = curve[:, axis], curve[:, 2].clip(-1e30, 1e30)
+    curve, cost = np.array(run.curves[name]), np.array(run.curves.get(COST, [[0, 0, 0]]))
+    x = (curve[:, 0], curve[:, 1], np.interp(curve[:, 0], cost[:, 0], cost[:, 2]))[axis]
+    y = curve[:, 2].clip(-1e30, 1e30)
     style = {"color": colour, "alpha": 1.0 if bold else 0.3}
     jagged = np.abs(np.diff(y)).sum() > 10 * np.ptp(y)  # Thick lines of noise would hide each other.
     axes.plot(x, y, linewidth=0.5 if jagged else 1.4 if bold else 0.8, marker="." if len(x) < 25 else "", **style)

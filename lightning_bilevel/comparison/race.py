@@ -8,10 +8,11 @@ from typing import Any
 
 from lightning_bilevel import files
 from lightning_bilevel.bars import progress
+from lightning_bilevel.callbacks import GradientBudget
 from lightning_bilevel.comparison import search as searching
 from lightning_bilevel.comparison.archive import Archive
 from lightning_bilevel.comparison.plots import write_plots
-from lightning_bilevel.comparison.record import FIGURES, RunRecord
+from lightning_bilevel.comparison.record import COST, FIGURES, RunRecord
 from lightning_bilevel.comparison.refits import SCORE
 from lightning_bilevel.comparison.tables import table, write_tables
 from lightning_bilevel.comparison.track import PROBE_STEPS, Track
@@ -31,6 +32,7 @@ from lightning_bilevel.solvers import (
     Unrolled,
     VarianceReducedTPHSD,
 )
+from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.side_runs import failing_on_sigterm, quiet_trainer
 
 log = logging.getLogger(__name__)
@@ -74,7 +76,8 @@ def compare(
     *,
     solvers: Sequence[Solver[Any]] | Mapping[str, Solver[Any]] | None = None,
     seeds: int | Sequence[int] = 3,
-    max_steps: int = 1000,
+    max_steps: int | None = None,
+    max_gradient_evaluations: int | None = None,
     search: searching.Rule | None = None,
     search_trials: int = 30,
     search_steps: int = 100,
@@ -88,8 +91,8 @@ def compare(
 ) -> Comparison:
     """Run one problem under several solvers and seeds, each solver from the same starts.
 
-    It writes `summary.md`, `results.csv`, `curves.csv`, `steps.png`, `time.png` and `tensorboard/` into `folder`.
-    After an interruption, the same call goes on from the runs that had finished. Reports and logs that
+    It writes `summary.md`, `results.csv`, `curves.csv`, `steps.png`, `time.png`, `gradients.png` and `tensorboard/`
+    into `folder`. After an interruption, the same call goes on from the runs that had finished. Reports and logs that
     were there already move to `earlier/`.
 
     Args:
@@ -98,7 +101,8 @@ def compare(
         data: What `Trainer.fit` takes: a DataModule, loaders, or None.
         solvers: A list, or a dict that names them. None means every bilevel solver, with its defaults.
         seeds: How many, or which.
-        max_steps: The length of each run.
+        max_steps: The length of each run. None means 1,000, or as many as `max_gradient_evaluations` allows.
+        max_gradient_evaluations: The same `GradientBudget` for each run, since the solvers' steps differ in cost.
         search: Choose each solver's step sizes first, on the first seed. "paper" takes the lowest upper loss
             seen, "feasible" also counts feasibility, and "refit" takes the lowest after a refit.
         search_trials: The number of settings that each solver may try.
@@ -115,6 +119,9 @@ def compare(
     """
     named, seeds = _named(solvers), _seeds(seeds)
     check_choice("search", search, (None, *searching.GRIDS))
+    budget = [] if max_gradient_evaluations is None else [GradientBudget(max_gradient_evaluations)]
+    trainer_options["callbacks"] = [*callback_list(trainer_options.get("callbacks")), *budget]
+    max_steps = max_gradient_evaluations or 1000 if max_steps is None else max_steps
     for name, count in {"max_steps": max_steps, "search_trials": search_trials, "search_steps": search_steps}.items():
         check_count(name, count)
     grid = sorted({check_number("search_grid", v, above=0) for v in search_grid or searching.GRIDS[search or "paper"]})
@@ -171,7 +178,7 @@ def _showing(run: RunRecord, metrics: Sequence[str] | None) -> RunRecord:
         return run
     if not run.diverged and (unknown := [name for name in metrics if name not in run.curves]):
         raise SetupError(f"`metrics` got {listing(unknown)}, but the run logged {listing(run.curves)}.")
-    shown = {*FIGURES, SCORE, *metrics, *(f"refit/{name}" for name in metrics)}
+    shown = {*FIGURES, COST, SCORE, *metrics, *(f"refit/{name}" for name in metrics)}
     return replace(run, curves={name: curve for name, curve in run.curves.items() if name in shown})
 
 

@@ -12,6 +12,7 @@ from lightning_bilevel.solvers.base import PhasedState
 from lightning_bilevel.training.optimizer import run_of
 
 FIGURES = ("bilevel/feasibility", "bilevel/upper_loss", "bilevel/lower_loss")
+COST = "bilevel/gradient_evaluations"
 _POINTS = 500
 
 

@@ -30,9 +30,11 @@ from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.copying import copy_module
 from lightning_bilevel.training.fingerprint import Fingerprint
 from lightning_bilevel.training.history import device_config_of
-from lightning_bilevel.training.side_runs import SILENT, Rehearsal
+from lightning_bilevel.training.side_runs import SILENT, Rehearsal, fresh_options
 
 PROBE_STEPS = 8
+_PLACE = {"accelerator", "devices", "precision", "plugins"}
+"""The options that a refit shares with its run."""
 
 
 @dataclass
@@ -106,14 +108,16 @@ class Track:
             callbacks = copy.deepcopy(callback_list(options.pop("callbacks", None))) if full else [Rehearsal()]
             options["callbacks"] = [Recorder(record, steps, self.bar), ReportCallback(enabled=False), *callbacks]
             options.update({"logger": self._logger(record)} if full else {"limit_val_batches": 0})
-            trainer = Trainer(max_steps=steps, default_root_dir=f"{self.folder}/runs", **{**SILENT, **options})
+            trainer = Trainer(
+                max_steps=steps, default_root_dir=f"{self.folder}/runs", **SILENT | fresh_options(options)
+            )
             try:
                 trainer.fit(module, data, self.val_dataloaders)
                 validation = trainer.val_dataloaders if full and trainer.enable_validation else None
                 if validation is not None:
                     trainer.validate(module, validation, verbose=False)
                 if refit:
-                    place = {name: options[name] for name in options.keys() & {"accelerator", "devices", "precision"}}
+                    place = {name: options[name] for name in options.keys() & _PLACE}
                     for name, value in refit_figures(module, data, validation, steps, place).items():
                         record.curves[name] = [[record.steps, record.seconds, value]]
             except DivergenceError:

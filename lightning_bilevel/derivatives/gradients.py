@@ -1,8 +1,10 @@
 """The losses and their first derivatives during one step, averaged over micro-batches and processes."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,9 +12,13 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives.blocks import Level, Pair
+from lightning_bilevel.derivatives.budget import Budget
 from lightning_bilevel.derivatives.constraints.prox_step import refresh_prox_step
 from lightning_bilevel.derivatives.finite import FiniteChecks
 from lightning_bilevel.derivatives.passes import Edges, Passes, edges_of
+
+_RESCALING = 16
+"""The factor by which the loss scale falls before a pass is tried again."""
 
 
 class UpperGradient(NamedTuple):
@@ -84,7 +90,7 @@ class Differentiator:
         self.passes = passes
         self.problem = passes.problem
         self.like = passes.origin.y
-        self.checks = FiniteChecks()
+        self.checks, self.budget = FiniteChecks(), Budget()
         self.graph: Graph | None = None
         self.at_origin: dict[str, Tensor] = {}
 
@@ -130,7 +136,7 @@ class Differentiator:
         preparation = Preparation(exact, raw if differencing else None)
         lower = LowerGradient(point, value, self._clipped(v, norm), norm, x, preparation, smooth)
         if kept:
-            self.graph = Graph(lower, kept[0], with_x)
+            self.graph = Graph(lower, kept[-1], with_x)
         return lower
 
     def hold_x(self, x: Tensor) -> None:
@@ -147,6 +153,7 @@ class Differentiator:
     ) -> list[Tensor]:
         """The loss, its gradient in x if asked for, and that in y. `keep` receives their graph."""
         passes, blocks = self.passes, self.passes.blocks(wrt_x)
+        self.spend(level)
 
         def derive(loss: Tensor) -> list[Tensor]:
             gradients = passes.differentiate(level, loss, wrt_x, create_graph=keep is not None)
@@ -157,6 +164,10 @@ class Differentiator:
         with nullcontext() if keep is None else passes.twice_differentiable():
             return self.mean(level, point, derive, [None, *(block.size for block in blocks)], autocast)
 
+    def spend(self, level: Level, evaluations: int = 1) -> None:
+        """Count them for each batch of a level. Its micro-batches are one batch."""
+        self.budget.spend(evaluations * -(-len(self.passes.parts[level]) // self.problem.module.micro_batches))
+
     def mean(
         self,
         level: Level,
@@ -165,9 +176,21 @@ class Differentiator:
         sizes: Sequence[int | None],
         autocast: bool = True,
     ) -> list[Tensor]:
-        self.graph = None  # It would hold memory, and a shift would invalidate it.
-        total = self.passes.total
-        return self.problem.ranks.mean(lambda: total(level, point, derive, autocast=autocast), sizes, self.like)
+        passes, first = self.passes, self.passes.precision
+        while True:
+            self.graph = None  # It would hold memory, and a shift would invalidate it.
+            total = partial(passes.total, level, point, derive, autocast=autocast)
+            found, scale = self.problem.ranks.mean(total, sizes, self.like), passes.precision.loss_scale
+            if scale is None or not self.has_overflowed(found):
+                return found
+            if scale < 1:  # The scale is not at fault.
+                passes.precision, self.graph = first, None
+                return found
+            passes.precision = first._replace(loss_scale=scale / _RESCALING)
+
+    def has_overflowed(self, vectors: list[Tensor]) -> bool:
+        """And should be computed again."""
+        return self.passes.precision.retries and not math.isfinite(sum(vector.sum() for vector in vectors))
 
     def _value(self, loss: Tensor) -> Tensor:
         # A loss that is itself a parameter, or a view of one, would change with the next shift.

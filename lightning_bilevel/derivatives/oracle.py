@@ -1,11 +1,14 @@
 """All that a solver can ask of a problem during one step."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import Part, count_rows
@@ -14,15 +17,18 @@ from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.constraints.geometry import Geometry
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.distributed.shards import Shard
-from lightning_bilevel.derivatives.formula import is_formula
 from lightning_bilevel.derivatives.gradients import Differentiator, LowerGradient, UpperGradient
 from lightning_bilevel.derivatives.heartbeat import Heartbeat
+from lightning_bilevel.derivatives.optimized import set_gradients
 from lightning_bilevel.derivatives.passes import Passes, Precision
 from lightning_bilevel.derivatives.problem import Problem, ProductChoice
 from lightning_bilevel.derivatives.product_choice import choose_product
 from lightning_bilevel.derivatives.products import difference, double_backward
 from lightning_bilevel.derivatives.torch_compat.memory import explained_memory
 from lightning_bilevel.errors import SetupError
+
+_ASSUMED_LENGTH = 1000
+"""A run of unknown length is taken to have this many steps, or twice those so far."""
 
 
 class NonFinite(ArithmeticError):
@@ -48,6 +54,7 @@ class Oracle:
         y: The lower parameters at the start of the step.
         clock: The Trainer's `global_step` before this step.
         horizon: The `global_step` at which the run will end, if that is known.
+        budget: Counts this step's gradient evaluations, and can limit them.
     """
 
     def __init__(
@@ -71,8 +78,19 @@ class Oracle:
         self.origin = self._passes.origin
         self.x, self.y = self.origin
         self._engine = Differentiator(self._passes)
+        self.budget = self._engine.budget
         self.healthy = True
         """False once `read` has met a value that is not finite."""
+
+    @property
+    def run_length(self) -> int:
+        """The `horizon`, or a guess where that is unknown or past."""
+        known = self.horizon is not None and self.clock < self.horizon
+        return self.horizon if known and self.horizon else max(_ASSUMED_LENGTH, 2 * self.clock)
+
+    @property
+    def fraction_done(self) -> float:
+        return self.clock / self.run_length
 
     @property
     def geometry(self) -> Geometry:
@@ -155,7 +173,7 @@ class Oracle:
             return numbers
         name, number = failure
         scale = self._passes.precision.loss_scale
-        if scale is not None and not name.startswith("`") and scale.item() > 2**-10:
+        if scale is not None and not (self.precision.retries or name.startswith("`")) and scale.item() > 2**-10:
             raise Overflow
         self.healthy = False
         raise NonFinite(f"{name} is {number}")
@@ -174,20 +192,17 @@ class Oracle:
 
     def upper_samples(self) -> int | None:
         """The size of the upper data, or failing that of this batch of it. None means no data."""
-        rows = sum(count_rows(part.batch) or 0 for part in self._passes.parts["upper"])
-        known = self.problem.upper_samples
+        rows, known = self._upper_rows(), self.problem.upper_samples
         given = max(self.problem.ranks.gather(lambda: known or rows * self.problem.ranks.size))
         return given or max(self.problem.surveys["upper"].samples, default=None)
 
-    def has_no_data(self) -> bool:
-        """Whether neither loss gets a batch, and the upper one is a formula that holds no data either."""
-        problem, parts = self.problem, self._passes.parts
-        if any(part.batch is not None for level in parts.values() for part in level):
-            return False
-        if problem.sharded_layers or "half" in problem.surveys["upper"].traits:  # Neither runs outside a pass.
-            return False
-        with problem.flag(first=False):
-            return is_formula(lambda: problem.module.upper_loss(None), self._passes.parameters(wrt_x=True))
+    def upper_batches(self) -> int:
+        """How many batches like this one the upper data fill, or zero if that is unknown."""
+        rows = sum(self.problem.ranks.gather(self._upper_rows))
+        return (self.problem.upper_samples or 0) // rows if rows else 0
+
+    def _upper_rows(self) -> int:
+        return sum(count_rows(part.batch) or 0 for part in self._passes.parts["upper"])
 
     def normal(self, like: Tensor, name: str) -> Tensor:
         """A random vector that depends only on the step and `name`."""
@@ -195,18 +210,28 @@ class Oracle:
             return self.problem.y.normal(self.clock, name)
         return randomness.normal(like, self.clock, name)
 
-    def optimizer_step(self, level: Level, optimizer: torch.optim.Optimizer, gradient: Tensor) -> Tensor:
-        """Where a torch optimiser over one level's parameters moves them, given `gradient`."""
+    def optimizer_step(self, level: Level, optimizers: Sequence[Optimizer], gradient: Tensor, loss: Tensor) -> Tensor:
+        """Where torch optimisers move one level's parameters, given `gradient`. They see none for any other."""
         block = self.problem.x if level == "upper" else self.problem.y
+        known: list[tuple[Tensor, Tensor]] = []
+
+        def closure(optimizer: Optimizer) -> Any:
+            if not known:  # L-BFGS has moved y, and asks again.
+                self._passes.forget(level)
+                lower = self.lower(Pair(self.x, block.read()))
+                known.append((lower.y, lower.value))
+            vector, value = known.pop()
+            set_gradients(block, vector, optimizer, has_decay=level == "lower")
+            return value
+
         self._engine.graph = None
         self._passes.place(self.origin)
-        self._passes.forget(level)
         try:
-            for parameter, piece in zip(block.parameters, block.unflatten(gradient), strict=True):
-                parameter.grad = torch.empty_like(parameter)
-                sharding.local(parameter.grad).copy_(piece)
-            optimizer.step()
+            for optimizer in optimizers:
+                known[:] = [(gradient, loss)]
+                optimizer.step(partial(closure, optimizer))
         finally:
+            self._passes.forget(level)
             for parameter in block.parameters:
                 parameter.grad = None
         return block.read()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_bilevel.derivatives.blocks import Block, listed
 from lightning_bilevel.derivatives.distributed import sharding
+from lightning_bilevel.derivatives.optimized import Optimized
 from lightning_bilevel.derivatives.torch_compat.kernels import HALF
 from lightning_bilevel.errors import SetupError
 
@@ -20,7 +21,9 @@ def collect_blocks(module: Any, held: Collection[Tensor] = ()) -> tuple[Block, B
     upper = listed(module.upper_parameters(), "upper_parameters")
     paused = held and not any(parameter.requires_grad for parameter in upper)
     x = list(held) if paused else _trainable(upper, "upper_parameters", names)
-    y = _trainable(module.lower_parameters(), "lower_parameters", names)
+    idle = set(Optimized.of(module).idle)
+    lower_set = [p for p in listed(module.lower_parameters(), "lower_parameters") if names.get(id(p)) not in idle]
+    y = _trainable(lower_set, "lower_parameters", names)
     upper_ids = {id(parameter) for parameter in x}
     if shared := [names[id(parameter)] for parameter in y if id(parameter) in upper_ids]:
         raise SetupError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from lightning_bilevel.derivatives.blocks import Block, Level, Pair
 from lightning_bilevel.derivatives.buffers import BufferLedger
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.heartbeat import Heartbeat
+from lightning_bilevel.derivatives.optimized import Optimized
 from lightning_bilevel.derivatives.problem import Problem
 from lightning_bilevel.derivatives.randomness import derive_seed
 from lightning_bilevel.derivatives.survey import as_loss, graph_nodes
@@ -36,11 +38,8 @@ class Precision(NamedTuple):
 
     autocast: torch.dtype | None = None
     loss_scale: Tensor | None = None
-
-    @staticmethod
-    def named(name: object) -> "Precision":
-        """For the Trainer's `precision`, without loss scaling."""
-        return Precision({"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(str(name)))
+    retries: bool = False
+    """Whether a pass that overflows runs again under a lower scale. In a fit, the step is dropped instead."""
 
 
 class Passes:
@@ -105,8 +104,8 @@ class Passes:
                 stack.enter_context(kernels.widened(problem.module))
             if level == "lower" and "random" in traits and self._may_go_twice():
                 stack.enter_context(self.twice_differentiable())  # Each kernel draws dropout masks of its own.
-            if not all(layer.training for layer in problem.recurrent_layers):
-                stack.enter_context(kernels.twice_differentiable(["recurrent"]))  # cuDNN has no gradient there.
+            if problem.recurrent_layers:
+                stack.enter_context(kernels.differentiable_in_evaluation(problem.recurrent_layers))
             if problem.sharded_layers:
                 stack.callback(sharding.reshard, problem.sharded_layers)
             return self._total(level, point, derive, autocast)
@@ -143,14 +142,19 @@ class Passes:
             generator.seed(seed)
         if self.ledger:
             self.ledger.rewind()
-        loss = getattr(problem.module, f"{level}_loss")
+        loss = partial(self._loss, level)
         if not autocast and "half" in problem.surveys[level].traits:
-            return as_loss(loss(kernels.widen(part.batch)), level)
+            return loss(kernels.widen(part.batch))
         if not (autocast and self.precision.autocast):
-            return as_loss(loss(part.batch), level)
+            return loss(part.batch)
         # Autocast's cache would serve stale weights after a shift.
         with torch.autocast(problem.y.device.type, self.precision.autocast, cache_enabled=False):
-            return as_loss(loss(part.batch), level)
+            return loss(part.batch)
+
+    def _loss(self, level: Level, batch: Any) -> Tensor:
+        module = self.problem.module
+        loss, optimized = as_loss(getattr(module, f"{level}_loss")(batch), level), Optimized.of(module)
+        return loss + optimized.penalty(module) if level == "lower" and optimized.decays else loss
 
     def differentiate(self, level: Level, loss: Tensor, wrt_x: bool, create_graph: bool = False) -> Gradients:
         """The scaled loss's gradient for the parameters of x, if asked for, and then of y."""

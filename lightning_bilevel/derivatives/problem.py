@@ -1,12 +1,13 @@
 """A module's two losses and two parameter sets, with all that lasts from one step to the next."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import Part
@@ -14,9 +15,11 @@ from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.constraints.region import Region
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
+from lightning_bilevel.derivatives.optimized import Optimized
 from lightning_bilevel.derivatives.parameters import collect_blocks
 from lightning_bilevel.derivatives.pass_flag import PassFlag
 from lightning_bilevel.derivatives.survey import Survey, norm_buffers, recurrent_layers, survey_loss
+from lightning_bilevel.derivatives.torch_compat.kernels import differentiable_in_evaluation
 from lightning_bilevel.errors import SetupError
 
 HessianProduct = Literal["auto", "exact", "finite_difference"]
@@ -42,6 +45,7 @@ class Problem:
     Attributes:
         x: The upper parameters. `x.size` and `x.zeros()` give the size of a flat vector.
         y: The lower parameters.
+        optimizers: In a fit, those of the module's `configure_optimizers`.
         upper_samples: How many samples the upper loss is measured on, if that is known.
     """
 
@@ -54,8 +58,11 @@ class Problem:
         hessian_product: HessianProduct = "auto",
         clip: float | None = None,
         held: Collection[Tensor] = (),
+        optimizers: Sequence[Optimizer] = (),
     ) -> None:
-        self.module = module
+        self.module, self.optimizers = module, optimizers
+        if optimizers:
+            Optimized.note(module, optimizers)
         self.flag = PassFlag.of(module)
         self.x, self.y = collect_blocks(module, held)
         self.region = Region(module, self.x, self.y)
@@ -76,6 +83,10 @@ class Problem:
         """Whether the point itself is wanted, and not an x for another training."""
         self.is_logarithmic: bool = getattr(module, "_is_logarithmic", False)
         """Whether the module states that each entry of x is the logarithm of a coefficient in g."""
+        self.is_analytic: bool = getattr(module, "_is_analytic", False)
+        """Whether the module states that f holds no data, and so may choose among the minima of g."""
+        self.is_adapted: bool = getattr(module, "_is_adapted", False)
+        """Whether the optimisers are those of a wrapped module, which was not written for a solver."""
         self.length = 1.0
         """A typical length for y, which counts where y itself is zero."""
         self.all_data: Callable[[Level], Any] | None = None
@@ -91,7 +102,7 @@ class Problem:
     def renewed(self) -> "Problem":
         """The same problem over the parameters that are trainable now."""
         options: dict[str, Any] = {"ranks": self.ranks, "hessian_product": self.hessian_product, "clip": self.clip}
-        problem = Problem(self.module, seed=self.seed, held=self.x.parameters, **options)
+        problem = Problem(self.module, seed=self.seed, held=self.x.parameters, optimizers=self.optimizers, **options)
         problem.upper_samples, problem.all_data = self.upper_samples, self.all_data
         return problem
 
@@ -115,7 +126,7 @@ class Problem:
         for level in parts:
 
             def look(level: Level = level) -> Survey:
-                with self.flag(first=False), torch.enable_grad():
+                with self.flag(first=False), torch.enable_grad(), differentiable_in_evaluation(self.recurrent_layers):
                     try:
                         return survey_loss(self.module, level, parts[level][0].batch, self.y.device)
                     except RuntimeError:

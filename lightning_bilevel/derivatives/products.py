@@ -86,11 +86,13 @@ def double_backward(
             engine.graph = Graph(lower, edges, along_x)
         return again(edges)
 
-    graph = engine.graph
+    graph, result = engine.graph, None
     with passes.twice_differentiable():
         if graph is not None and graph.of is lower and graph.with_x >= along_x:
+            engine.spend("lower")
             result = problem.ranks.mean(lambda: again(graph.edges), sizes, engine.like)
-        else:
+        if result is None or engine.has_overflowed(result):
             del graph
+            engine.spend("lower", 2)
             result = engine.mean("lower", lower.point, afresh, sizes)
     return result if length is None else [vector * length for vector in result]

@@ -6,24 +6,20 @@ assumed here: a perturbation grows from a tiny size until the loss clearly answe
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, LowerGradient, Oracle, Pair
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, Oracle, Pair
 from lightning_bilevel.derivatives.gradients import UpperGradient
-from lightning_bilevel.implicit.curvature import softest_direction
 from lightning_bilevel.implicit.hypergradients import hypergradient
-from lightning_bilevel.implicit.newton import linearise, solve_lower
+from lightning_bilevel.implicit.newton import linearise
 from lightning_bilevel.implicit.reduced import ReducedDescent, Respond
 from lightning_bilevel.implicit.response import Response
-from lightning_bilevel.numerics.lanczos import Spectrum
-from lightning_bilevel.numerics.power import unit
 from lightning_bilevel.numerics.rounding import root_epsilon, rounding
 
-_SHORTEST, _LONGEST, _GROWTH = 1e-12, 1e9, 4.0
+_SHORTEST, _LONGEST, GROWTH = 1e-12, 1e9, 4.0
 """The range of a perturbation, and the factor by which it grows."""
 _ROUNDINGS = 12
 """A loss is taken to have the error of this many sums."""
@@ -33,56 +29,15 @@ _ONWARD = 3.0
 """A perturbation that lowers f goes on growing while that triples the fall."""
 _ROUNDS = 3
 """A descent undoes the stiff part of a perturbation. What remains is the next direction, while it is flatter."""
-_SINGULAR = 1e-3
-"""H counts as singular with an eigenvalue under this fraction of its norm."""
-_PASSES = 200
+PASSES = 200
 
 
 def lengths(start: Tensor, shortest: float = _SHORTEST) -> Iterator[float]:
     size = float(start.abs().max())
     length = max(root_epsilon(start) * size, shortest)
-    while length <= max(_LONGEST, _GROWTH * size):
+    while length <= max(_LONGEST, GROWTH * size):
         yield length
-        length *= _GROWTH
-
-
-def lower_escape(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum) -> Pair | None:
-    """A point near a stationary y where g is lower, or None if y is a minimum."""
-    (x, y), (value, residual) = lower.point, oracle.read(lower.value, lower.feasibility)
-    shortest = _SINGULAR * oracle.problem.length
-
-    def change(there: LowerGradient, clarity: float) -> float:
-        """Zero if the remaining gradient and rounding explain it."""
-        new, distance = oracle.read(there.value, (there.point.y - y).norm())
-        noise = _error(y, abs(value) + spectrum.norm * distance**2)
-        return new - value if abs(new - value) > 2 * distance * residual + clarity * noise else 0.0
-
-    for side in _critical_directions(oracle, lower, spectrum, next(lengths(y, shortest))):
-        with suppress(*OUTSIDE_DOMAIN):
-            moves = (length * side for length in lengths(y, shortest))
-            trials = (oracle.lower(Pair(x, oracle.geometry.advance(lower, move))) for move in moves)
-            if (there := next((trial for trial in trials if change(trial, _clarity(y))), None)) is None:
-                continue
-            if change(there, 1) > 0 and spectrum.least <= _SINGULAR * spectrum.norm:
-                there = solve_lower(oracle, there.point, _PASSES, radius=float((there.point.y - y).norm())).lower
-            if change(there, 1) < 0:
-                return there.point
-    return None
-
-
-def _critical_directions(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum, length: float) -> Iterator[Tensor]:
-    """The softest one of the free entries, and those of the entries that a move of `length` takes off a constraint.
-
-    Without strict complementarity, H on the free entries does not decide whether y is a minimum.
-    """
-    if (softest := softest_direction(oracle, lower, spectrum)) is not None:
-        yield from (softest, -softest)
-    geometry, random = oracle.geometry, oracle.normal(oracle.y, "escape")
-    if (held := (random - geometry.free(lower, random)).sign()).any():
-        for side in (length, -length):
-            released = geometry.advance(lower, side * held) - geometry.advance(lower, 0 * held)
-            if released.norm() > length / _GROWTH:  # Less may be the rounding of a projection.
-                yield unit(released)
+        length *= GROWTH
 
 
 class Probe(NamedTuple):
@@ -109,7 +64,7 @@ class UpperEscapes:
         self.point, self.d = here.lower.point, oracle.upper(here.lower.point)
         (x, y), d = self.point, self.d
         (carried,) = oracle.read((d.x * x).norm() + (d.y * y).norm())
-        self.noise = _error(y, abs(here.loss) + carried) + error
+        self.noise = rounding_error(y, abs(here.loss) + carried) + error
         self.probes: list[Probe] = []
         self.unsolved = False
 
@@ -144,7 +99,7 @@ class UpperEscapes:
         yield Pair(oracle.normal(x, "escape").abs() + 0.1, 0 * y)
         lower = linearise(oracle, self.point)
         random = oracle.geometry.free(lower, oracle.normal(oracle.y, "escape"))
-        free = hypergradient(oracle, lower, UpperGradient(self.d.value, 0 * x, random), _PASSES)
+        free = hypergradient(oracle, lower, UpperGradient(self.d.value, 0 * x, random), PASSES)
         if free.converged and free.y.norm() > _SLOW * random.norm():
             yield Pair(0 * x, free.y)
 
@@ -165,13 +120,13 @@ class UpperEscapes:
             if found.loss == math.inf:
                 self.unsolved |= len(self.probes) < 2 and length <= max(float(start.abs().max()), _SHORTEST)
                 break
-            if (change := found.loss - self.here.loss) < -(clear := _clarity(start) * self.noise):
+            if (change := found.loss - self.here.loss) < -(clear := resolution(start) * self.noise):
                 if self._resolves(found.lower.point.y):
                     return Probe(length, found)
                 lucky = lucky or Probe(length, found)
             if change > clear and self._resolves(found.lower.point.y):
                 other = None if stiff is None else self._along(stiff, length)
-                if other is None or not change <= (other.loss - self.here.loss) / _clarity(start) < math.inf:
+                if other is None or not change <= (other.loss - self.here.loss) / resolution(start) < math.inf:
                     return lucky or Probe(length, found)
             reached, last = length, found.lower.point.x
         return lucky or Probe(reached, None)
@@ -179,7 +134,7 @@ class UpperEscapes:
     def _resolves(self, y: Tensor) -> bool:
         """Whether y has stayed, or has moved by clearly more than its rounding."""
         moved, size = self.oracle.read((y - self.point.y).abs().max(), y.abs().max())
-        return not 0 < moved < _clarity(y) * rounding(y) * size
+        return not 0 < moved < resolution(y) * rounding(y) * size
 
     def _descent(
         self, start: Response, direction: Pair, stride: float, flat: list[tuple[Pair, float]]
@@ -188,10 +143,10 @@ class UpperEscapes:
         descent, loss, slow = ReducedDescent(), self.here.loss, 0
         while start.loss < loss - self.noise and stride < _LONGEST:  # Straight on, where the gradient may be all noise.
             yield start
-            further = self._along(direction, _GROWTH * stride)
+            further = self._along(direction, GROWTH * stride)
             if further is None or not further.loss - loss < _ONWARD * (start.loss - loss):
                 break
-            start, stride = further, _GROWTH * stride
+            start, stride = further, GROWTH * stride
         point = start
         least_gain = self.noise + root_epsilon(direction.x) * abs(start.loss - loss)
         for _ in range(_STEPS):
@@ -212,14 +167,14 @@ class UpperEscapes:
         if point.loss < loss - self.noise:
             yield point
         elif point is not start and away.joined().any():
-            flat.append((away, _GROWTH * stride))
+            flat.append((away, GROWTH * stride))
 
 
-def _error(like: Tensor, size: float) -> float:
+def rounding_error(like: Tensor, size: float) -> float:
     """Of a loss of that size. Below the least, the squares in a norm would underflow."""
     return float(max(_ROUNDINGS * rounding(like) * size, torch.finfo(like.dtype).tiny ** 0.5))
 
 
-def _clarity(like: Tensor) -> float:
+def resolution(like: Tensor) -> float:
     """A perturbation must change a loss by so many times its error, so that a descent from there can be followed."""
     return float(root_epsilon(like) ** -0.5)

@@ -18,7 +18,7 @@ from lightning_bilevel.numerics.power import unit
 FEW = 50
 """An x of up to this many entries is a set of hyperparameters, each with a scale of its own."""
 WEAK = 0.05
-"""x is too weak to matter while a unit of it changes v by less than this fraction of ‖v‖ at y's start."""
+"""x is too weak to matter while a unit changes v by under this fraction of its first norm, and g of its size."""
 
 _UNIT = math.log(2.5)
 _ROUNDS, _STRETCH, _SETTLED = 6, 5.0, 1.7
@@ -50,7 +50,7 @@ class Scale:
     growth: Tensor = field(default_factory=_nothing)
     """The sign of the side on which the effect grows, or 0 for neither."""
     effects: Tensor = field(default_factory=_nothing)
-    """About how far one unit changed v where it was measured, over ‖v‖ at y's start."""
+    """About how far one unit changed v where it was measured, over ‖v‖ at y's start, or the like for g."""
     provisional: bool = True
     """Whether to measure again: an entry that is zero may turn out to be a coefficient once it has moved."""
 
@@ -91,17 +91,22 @@ class Scale:
         return torch.where(self.by_factors, gradient * x.abs(), gradient) if self.by_factors.any() else gradient
 
 
-def measure_scale(oracle: Oracle, at: Pair, first_norm: float) -> Scale:
+def measure_scale(oracle: Oracle, at: Pair, first_norm: float, loss_size: float = math.inf) -> Scale:
     """The scale at x, given a y that x acts on and ‖v‖ at y's start. It takes 2 to 21 Hessian-vector products.
 
     A few entries get one each, and many get one for each parameter tensor. Those that change each other's effect, as
     under a softmax, share one. Where the module states that x holds logarithms, only the effects are left to measure.
+    On unscaled inputs ‖v‖ is so large that it hides a penalty which makes up most of g. `loss_size`, g's, shows that.
     """
     effect = _Effect(oracle, at)
+
+    def effects_of(strength: Tensor) -> Tensor:
+        return (strength / (first_norm or math.inf)).maximum(effect.total(effect.slope).abs() / loss_size)
+
     if oracle.problem.is_logarithmic:
-        effects = effect.strength[effect.groups if len(effect.count) > 1 else slice(None)] * _UNIT
+        effects = effects_of(effect.strength)[effect.groups if len(effect.count) > 1 else slice(None)] * _UNIT
         ones = torch.ones_like(effects)
-        return Scale(_UNIT * ones, ones < 0, ones, effects / (first_norm or math.inf), provisional=False)
+        return Scale(_UNIT * ones, ones < 0, ones, effects, provisional=False)
     effect.pool_coupled_groups()
     size, power, strength, sign = effect.size, effect.power(), effect.strength, effect.total(at.x).sign()
     by_factors = (power - 1).abs() > _TOLERANCE
@@ -112,8 +117,8 @@ def measure_scale(oracle: Oracle, at: Pair, first_norm: float) -> Scale:
     reach = (first_norm / strength).nan_to_num(0.0, 0.0)
     sizes = torch.where(linear, _LINEAR_UNIT * size.maximum(reach), distance)
     sizes = torch.where(by_factors, _UNIT / power.abs(), sizes.where(sizes > 0, _LINEAR_UNIT))
-    growth = torch.where(by_factors, power.sign() * sign, growth)
-    effects = strength * sizes * size.where(by_factors, 1.0) / (first_norm or math.inf)
+    growth = torch.where(by_factors, power.sign() * sign, growth) * effect.acts_as_one()
+    effects = effects_of(strength) * sizes * size.where(by_factors, 1.0)
     entries = slice(None) if len(size) == 1 else effect.groups
     provisional = bool((linear & (size == 0) & (effect.count == 1)).any())
     return Scale(sizes[entries], by_factors[entries], growth[entries], effects[entries], provisional)
@@ -132,7 +137,7 @@ class _Effect:
         # Unlike a random w, the sum of the effects is seldom orthogonal to one of them.
         self.probe = oracle.transposed_product(lower, Pair(self.signs, torch.zeros_like(at.y)))
         self.probe, self.length = unit(self.probe), self.probe.norm()
-        self.here = oracle.mixed_product(lower, self.probe)
+        self.here, self.slope = oracle.mixed_product(lower, self.probe), lower.x
         oracle.read()
 
     @property
@@ -193,6 +198,10 @@ class _Effect:
             return distance
         ahead, behind = (self.norm(self._at(self.at.x + side * distance[self.groups])) for side in (1, -1))
         return (ahead - behind).sign().where(ahead.maximum(behind) > _GROWS * self.norm(self.here), 0.0)
+
+    def acts_as_one(self) -> Tensor:
+        """Whether all of a group's entries raise g, or all lower it, as penalties do and an image's pixels do not."""
+        return (self.total((self.slope > 0).to(self.count)) * self.total((self.slope < 0).to(self.count))) == 0
 
     def depends_on_y(self) -> Tensor:
         return self._change(self._at(self.at.x, self.at.y / 2)) > _TOLERANCE

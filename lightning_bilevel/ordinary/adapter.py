@@ -21,7 +21,10 @@ from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.ordinary.steps import RETURNED, call_step, has_gradient, run_step
 from lightning_bilevel.ordinary.values import Learn, Learned, find_learned, no_gradient
-from lightning_bilevel.training.loaders import Loaders, overrides
+from lightning_bilevel.solvers.lower_half import lower_half
+from lightning_bilevel.training import own_optimizers
+from lightning_bilevel.training.loaders import Loaders
+from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.side_runs import patched
 
@@ -32,7 +35,8 @@ NO_VALIDATION = (
     "`val_dataloaders`."
 )
 _FORWARDED = (
-    *("prepare_data", "setup", "teardown", "train_dataloader", "val_dataloader", "test_dataloader"),
+    *("prepare_data", "setup", "configure_model", "lr_scheduler_step", "teardown"),
+    *("train_dataloader", "val_dataloader", "test_dataloader"),
     *("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"),
     *("on_validation_epoch_start", "on_validation_epoch_end", "on_test_epoch_start", "on_test_epoch_end"),
 )
@@ -48,7 +52,8 @@ class BilevelAdapter(BilevelLightningModule):
     2. What it logs with "loss" in the name, or else what it returns.
     3. The loss of `training_step` on the validation batch, without dropout and under the starting values.
 
-    The solver trains y, so the module's own optimisers take no part. After a fit `module` holds the learned values.
+    The module's own optimisers and schedulers train y, unless the solver is given one or has steps of its own. After a
+    fit `module` holds the learned values.
 
     Args:
         module: It is wrapped, not copied.
@@ -58,6 +63,8 @@ class BilevelAdapter(BilevelLightningModule):
         upper_loss: Another f: a name that `validation_step` logs, or a function of the module and a batch.
         kwargs: For `BilevelLightningModule`, such as `solver`.
     """
+
+    _is_adapted = True
 
     def __init__(
         self,
@@ -108,6 +115,14 @@ class BilevelAdapter(BilevelLightningModule):
             if (low, high) != (-math.inf, math.inf):
                 yield x, low, high
 
+    def configure_optimizers(self) -> Any:
+        if lower_half(self.solver).optimizer is not None or not overrides(self.module, "configure_optimizers"):
+            return None
+        returned, upper = self.module.configure_optimizers(), set(map(id, self.x))
+        for group in (group for own in own_optimizers.parse(returned)[0] for group in own.param_groups):
+            group["params"][:] = [parameter for parameter in group["params"] if id(parameter) not in upper]
+        return returned
+
     def write_values(self) -> None:
         """Give the module the present values."""
         for value, held in zip(self.learned, self._values(), strict=True):
@@ -120,7 +135,7 @@ class BilevelAdapter(BilevelLightningModule):
     def lower_loss(self, batch: Any) -> Tensor:
         if not self._checked and torch.is_grad_enabled():
             self._check_gradients(batch)
-        return self._training_loss(batch, self._values())
+        return self._training_loss(batch, self._values(), logs=True)
 
     def upper_loss(self, batch: Any) -> Tensor:
         undecided = not self.followed  # Only the gradients say what to follow.
@@ -166,10 +181,14 @@ class BilevelAdapter(BilevelLightningModule):
         wanted = [self._upper_loss, self.monitor, "val_loss", *losses, RETURNED]
         return next((name for name in wanted if name in usable), None)
 
-    def _training_loss(self, batch: Any, values: list[Tensor]) -> Tensor:
+    def _training_loss(self, batch: Any, values: list[Tensor], logs: bool = False) -> Tensor:
+        """With `logs`, it logs the epoch's mean of what a `ReduceLROnPlateau` watches."""
         with self._holding(values):
-            loss = run_step(self.module, "training_step", batch).get(RETURNED)
-        if not isinstance(loss, Tensor):
+            logged = run_step(self.module, "training_step", batch)
+        for config in self._schedulers.configs if logs and self._solver_pass.rows else ():
+            if config.monitor is not None and config.monitor in logged:
+                self.log(config.monitor, logged[config.monitor], on_step=config.interval == "step", on_epoch=True)
+        if not isinstance(loss := logged.get(RETURNED), Tensor):
             raise SetupError(
                 f"`training_step` returned {quoted(loss)}, so there is no loss to take a hypergradient of."
             )

@@ -31,6 +31,11 @@ class AnalyticProblem(BilevelLightningModule):
     def upper_parameters(self) -> list[Tensor]:
         return [self.x]
 
+    @property
+    def _is_analytic(self) -> bool:
+        """It turns `select_minimum` on. A subclass's own f may be a validation loss."""
+        return self.upper_loss.__module__ == __name__
+
     def val_dataloader(self) -> NoData:
         return NoData(1)
 

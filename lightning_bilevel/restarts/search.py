@@ -1,7 +1,5 @@
 """`multistart`: a fit from each start, a certificate for each distinct end, and a look for a lower g."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +8,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning_bilevel import bars
 from lightning_bilevel.certificate import certify
 from lightning_bilevel.certificate.inspecting import inspecting
-from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, Oracle, Pair, Problem, randomness
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, Pair, Problem, randomness
 from lightning_bilevel.derivatives.batches import is_pair
 from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
 from lightning_bilevel.errors import DivergenceError, SetupError, check_count
@@ -21,7 +19,7 @@ from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.copying import copy_module
 from lightning_bilevel.training.history import History, device_config_of
 from lightning_bilevel.training.optimizer import run_of
-from lightning_bilevel.training.side_runs import SILENT, Unreported, check_module, lent, quiet_trainer
+from lightning_bilevel.training.side_runs import SILENT, Unreported, check_module, fresh_options, lent, quiet_trainer
 
 _LARGEST = 2000
 """Unknowns."""
@@ -91,7 +89,7 @@ class _Search:
         except (DivergenceError, *OUTSIDE_DOMAIN) as error:
             self.failures.append(error)
             return None
-        with self._inspecting(twin) as oracle:
+        with inspecting(twin, *self.levels) as (oracle, _):
             point = Pair(*(part.to(self.widths.y) for part in oracle.origin))
             for index, (other, end) in enumerate(self.ends):
                 same = ((point.joined() - other.joined()).abs() <= _SAME * self.widths.joined()).all()
@@ -116,14 +114,9 @@ class _Search:
         """The y of another end may show a lower g that the annealing missed."""
         if end.undercut or not end.certificate.solved:
             return end
-        with self._inspecting(end.module) as oracle:
+        with inspecting(end.module, *self.levels) as (oracle, _):
             others = (point.y.to(oracle.y) for point, other in self.ends if other is not end)
             return replace(end, undercut=undercut(oracle, others, self.widths.y.to(oracle.y)) is not None)
-
-    @contextmanager
-    def _inspecting(self, twin: Any) -> Iterator[Oracle]:
-        with inspecting(twin, *self.levels) as (oracle, _), oracle.session(observe=False):
-            yield oracle
 
     def _fit(self, start: Pair) -> Any:
         twin = copy_module(self.module, {id(History.of(self.module)): History()})
@@ -132,5 +125,5 @@ class _Search:
         problem.y.write(start.y)
         options = {**self.options, "callbacks": [_Seeking(), *callback_list(self.options.get("callbacks"))]}
         with lent(self.data):
-            Trainer(**options).fit(twin, self.data)
+            Trainer(**fresh_options(options)).fit(twin, self.data)
         return twin.to(self.module.device)

@@ -67,6 +67,8 @@ class Solver(ABC, Generic[State]):
     """The losses that a step evaluates."""
     honours_constraints = False
     """Whether it solves a problem that has bounds or proximal terms. Otherwise such a problem is refused."""
+    takes_optimizers = False
+    """Whether its steps are those of a module's own `configure_optimizers`, where there is one."""
 
     @abstractmethod
     def start(self, problem: Problem) -> State:

@@ -10,6 +10,7 @@ from lightning_bilevel.solvers.torch_optimizer import (
     OptimizerCallable,
     TorchOptimizer,
     check_callables,
+    own_optimizer,
 )
 
 
@@ -23,7 +24,8 @@ class LowerOnlyState(SolverState):
 class LowerOnly(Solver[LowerOnlyState]):
     """Trains y on the lower loss and leaves x alone: a baseline, and the honest test of a learned x.
 
-    With no argument, y takes the self-tuned momentum steps that it takes under `AdaptiveTPHSD`.
+    With no argument, y takes the steps of the module's `configure_optimizers`, or else
+    the steps that it takes under `AdaptiveTPHSD`.
 
     Args:
         optimizer: Builds a torch optimiser from the lower parameters, to take the steps instead.
@@ -36,7 +38,7 @@ class LowerOnly(Solver[LowerOnlyState]):
         >>> solver = LowerOnly(optimizer=partial(torch.optim.SGD, lr=0.05, momentum=0.9))
     """
 
-    honours_constraints = True
+    honours_constraints = takes_optimizers = True
 
     def __init__(
         self,
@@ -52,23 +54,25 @@ class LowerOnly(Solver[LowerOnlyState]):
         self.step_arguments = ("optimizer",) if optimizer else ()
 
     def start(self, problem: Problem) -> LowerOnlyState:
-        own = None if self.optimizer is None else TorchOptimizer(problem, "lower", self.optimizer, self.scheduler)
+        own = own_optimizer(problem, "lower", self.optimizer, self.scheduler)
         return LowerOnlyState(descent=Descent(), noise=NoiseTest(), optimizer=own)
 
     def step(self, oracle: Oracle, state: LowerOnlyState) -> Pair:
         if state.optimizer is not None:
             lower = oracle.lower()
-            state.step_size = state.optimizer.rate
-            y = state.optimizer.step(oracle, lower.y, *oracle.read(lower.value))
+            oracle.read()
+            state.step_size, y = state.optimizer.rate, state.optimizer.step(oracle, lower.y, lower.value)
             return Pair(oracle.x, oracle.geometry.settle(lower, y, state.step_size))
         descent = state.descent
         try:
             state.noise.update(oracle, with_upper=False)
-            lower = oracle.lower(products=descent.wants_product)
-            if not descent.accept(oracle, lower, state.noise.in_lower):
+            noisy = state.noise.in_lower
+            lower = oracle.lower(products=not (noisy or descent.curvature.wait))
+            if not descent.accept(oracle, lower, noisy):
                 return Pair(oracle.x, descent.back_off(oracle).y)
+            if not noisy:
+                descent.curvature.follow(oracle, lower, noisy)
         except NonFinite as failure:
             return Pair(oracle.x, descent.back_off(oracle, failure).y)
-        y = descent.step(oracle, lower, lower.y, state.noise.in_lower)
-        state.step_size = descent.rate(oracle, state.noise.in_lower)
+        y, state.step_size = descent.step(oracle, lower, lower.y, noisy)
         return Pair(oracle.x, y)

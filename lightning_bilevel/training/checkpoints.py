@@ -9,7 +9,7 @@ import torch
 
 from lightning_bilevel.errors import SetupError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """A change of a solver's state, or of anything else that is saved, needs a new number and a migration."""
 
 Saved = Mapping[str, Any]
@@ -59,6 +59,8 @@ def migrate(state: Saved, version: int) -> Saved:
         state = {**state, "descent": {name.replace("slope", "norm"): item for name, item in old.items()}}
         if "restraint" in state:
             state = _adaptive_2(state)
+    if version <= 3 and isinstance(old := state.get("descent"), Mapping) and "next_measurement" in old:
+        state = {**state, "descent": _descent_3(old)}
     return state
 
 
@@ -75,7 +77,7 @@ def _descent_1(old: Saved) -> Saved:
         "failures",
         "retreats",
     )
-    power = {"vector": "probe", "norm": "curvature", "along": "along_probe", "across": "across_probe"}
+    power = {"vector": "probe", "norm": "curvature"}
     return {
         **{name: old[name] for name in kept},
         "curvature": {new: old[name] for new, name in power.items()},
@@ -83,6 +85,13 @@ def _descent_1(old: Saved) -> Saved:
         "range_test": old["daring"],
         "last": [] if old["last_x"] is None else [old["last_x"], old["last_y"]],
     }
+
+
+def _descent_3(old: Saved) -> Saved:
+    """Under noise, the race for Adam's rate begins at the saved y."""
+    kept = {name: item for name, item in old.items() if name not in ("count", "next_measurement", "range_test")}
+    schedule = {"count": old["count"], "wait": max(old["next_measurement"] - old["count"], 0)}
+    return {**kept, "curvature": {name: old["curvature"][name] for name in ("vector", "norm")} | schedule}
 
 
 def _adaptive_1(old: Saved) -> Saved:

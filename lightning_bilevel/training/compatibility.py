@@ -58,14 +58,18 @@ def check_trainer(trainer: Trainer, module: Any, present: Sequence[Callback]) ->
         for kind, reason in _REFUSED.items():
             if isinstance(callback, kind):
                 raise SetupError(f"{type(callback).__name__} cannot run with a bilevel solver: {reason}")
-        if isinstance(callback, callbacks.BackboneFinetuning):
-            warnings.warn(
-                "BackboneFinetuning will unfreeze the backbone, but its learning rates have no effect: the solver "
-                "steps all of y alike.",
-                stacklevel=2,
-            )
     for name in _BEFORE_THE_STEP:
         warn_if_monitored(present, name)
+
+
+def warn_of_unused_rates(present: Sequence[Callback]) -> None:
+    """Call where no optimiser of the module's own takes the steps."""
+    if any(isinstance(callback, callbacks.BackboneFinetuning) for callback in present):
+        warnings.warn(
+            "BackboneFinetuning will unfreeze the backbone, but its learning rates have no effect: the solver steps "
+            "all of y alike. They act on an optimiser from `configure_optimizers`.",
+            stacklevel=2,
+        )
 
 
 def warn_if_monitored(present: Sequence[Callback], name: str) -> None:

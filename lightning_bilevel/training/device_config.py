@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins import DoublePrecision, MixedPrecision, Precision
 from lightning.pytorch.strategies import ModelParallelStrategy
 
 
@@ -34,6 +35,17 @@ class DeviceConfig:
                 config, precision="64-true", device=module.device if config.device.type == "mps" else config.device
             )
         return config if config.precision.endswith("mixed") else replace(config, precision="32-true")
+
+    def plugin(self, trainer: Trainer | None) -> Precision:
+        """That of the module's Trainer if it has this precision, since it may be a user's own or hold a loss scale."""
+        if trainer and (str(trainer.precision), trainer.strategy.root_device.type) == (
+            self.precision,
+            self.device.type,
+        ):
+            return trainer.precision_plugin
+        if self.precision.endswith("mixed"):
+            return MixedPrecision(self.precision, self.device.type)  # type: ignore[arg-type]
+        return DoublePrecision() if self.precision == "64-true" else Precision()
 
     def trainer_options(self, given: Any = ()) -> dict[str, Any]:
         """What a Trainer needs in order to run here, less what the `given` options decide."""

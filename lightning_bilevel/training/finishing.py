@@ -10,6 +10,7 @@ from lightning_bilevel.derivatives import NonFinite, Oracle, Pair
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.implicit import is_convex_at, solve_lower
 from lightning_bilevel.training.history import History
+from lightning_bilevel.training.loss_context import side_oracle
 from lightning_bilevel.training.optimizer import run_of
 
 _LEAST_PASSES, _PASSES = 30, 600
@@ -41,14 +42,13 @@ class Finishing(Callback):
         run = run_of(trainer)
         if not run.parts or (all_data := run.problem.all_data) is None:
             return
-        problem, own = run.problem, run.state.optimizer is not None
-        move, steady = self.move and not own, not (own or run.state.noise.in_lower)
+        problem, own = run.problem, run.state.optimizer
+        move, steady = self.move and not (own and own.is_binding), not (own or run.state.noise.in_lower)
         if "random" in problem.surveys["lower"].traits or problem.surveys["lower"].generators:
             return
-        oracle = Oracle(problem, run.parts, clock=trainer.global_step, precision=run.precision)
-        start = Pair(oracle.x, History.of(pl_module).start_of(pl_module, problem.y))
         with suppress(NonFinite, SetupError):  # Some loaders allow no full pass.
-            with oracle.session(observe=False):
+            with side_oracle(problem, run.parts, trainer.precision_plugin, trainer.global_step) as oracle:
+                start = Pair(oracle.x, History.of(pl_module).start_of(pl_module, problem.y))
                 convex = is_convex_at(oracle, start) and is_convex_at(oracle, oracle.origin)
                 if not (convex or (move and steady)):
                     return

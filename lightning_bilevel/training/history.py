@@ -1,6 +1,8 @@
 """What a refit and a certificate need of a module's past: where it started, and where and how long it trained."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
@@ -19,17 +21,18 @@ class History:
 
     Attributes:
         thawed: Where a fit froze or unfroze parameters, the names of all that it ever trained.
+        schedule: What the module's own schedulers may ask of a Trainer: the fit's `max_epochs`, and `validates`.
     """
-
-    # On the class, for a module that an earlier release pickled.
-    thawed: frozenset[str] = frozenset()
-    fitted: DeviceConfig | None = None
-    blueprint: Blueprint | None = None
-    _awaited: dict[str, Tensor] | None = None
-    _first_x: dict[str, Tensor] | None = None
 
     def __init__(self) -> None:
         self.steps = 0
+        self.thawed: frozenset[str] = frozenset()
+        self.fitted: DeviceConfig | None = None
+        self.blueprint: Blueprint | None = None
+        self.schedule: dict[str, Any] = {}
+        self._modes: dict[str, bool] = {}
+        self._awaited: dict[str, Tensor] | None = None
+        self._first_x: dict[str, Tensor] | None = None
         self._start: dict[str, Tensor] | None = None
         self._trained = False
 
@@ -56,7 +59,33 @@ class History:
         if self._start is None:
             self._note_start(module)
 
+    def note_modes(self, module: Any) -> None:
+        self._modes = {_plain(name): layer.training for name, layer in module.named_modules()}
+
+    @contextmanager
+    def as_fitted(self, module: Any) -> Iterator[None]:
+        """Each layer in the mode in which the latest fit left it. A user calls `eval()` to score a module."""
+        present = [(layer, layer.training) for layer in module.modules()]
+        try:
+            self._set_modes(module)
+            yield
+        finally:
+            for layer, training in present:
+                layer.training = training
+
+    def _set_modes(self, module: Any) -> None:
+        for name, layer in module.named_modules():
+            layer.training = self._modes.get(_plain(name), layer.training)
+
+    def schedule_options(self, steps: int) -> dict[str, Any]:
+        """For the Trainer of a refit of so many steps."""
+        options: dict[str, Any] = {} if self.schedule.get("validates") else {"limit_val_batches": 0}
+        if (epochs := self.schedule.get("max_epochs") or 0) > 0:
+            options["max_epochs"] = math.ceil(epochs * steps / (self.steps or steps))
+        return options
+
     def _note_start(self, module: Any) -> None:
+        self.note_modes(module)
         self._start = _copy(module, lower := _lower_names(module))
         upper = _names(module, listed(module.upper_parameters(), "upper_parameters")) if lower else ()
         self._first_x = _copy(module, upper)
@@ -98,6 +127,7 @@ class History:
             if name in self.thawed:
                 tensor.requires_grad_()
         History.of(twin).steps = 0
+        self._set_modes(twin)
         return twin
 
 

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, DistributedSampler
 
@@ -14,8 +14,8 @@ from lightning_bilevel.data.paired import Held, NoData, PairedLoader
 from lightning_bilevel.derivatives.batches import is_pair, pair_up
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError
+from lightning_bilevel.training.loss_context import BatchTransfer, overrides
 
-_TRANSFER = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _EPOCHS = 100_003
 """A distributed sampler adds the epoch to its seed, so other seeds lie this far apart."""
 
@@ -35,8 +35,8 @@ class Loaders:
         self._source: Any = source
         self.validation: Any = getattr(trainer.lightning_module, "_validation_loader", None)
         self._generators = [(generator, generator.initial_seed()) for generator in own_generators(self._source)]
-        sources = (trainer.datamodule, trainer.lightning_module)  # type: ignore[attr-defined]
-        self._owners = [next((s for s in sources if s is not None and overrides(s, hook)), None) for hook in _TRANSFER]
+        place = trainer.precision_plugin, trainer.strategy.root_device
+        self._transfer = BatchTransfer(trainer.lightning_module, trainer.datamodule, *place)  # type: ignore[attr-defined]
 
     def is_paired(self) -> bool:
         """Whether the training loaders name the levels, or there are no data."""
@@ -65,13 +65,12 @@ class Loaders:
             limit = self._trainer.max_steps if self._trainer.max_steps > 0 else None
         # The user's hooks expect a pair.
         other: Level = "lower" if level == "upper" else "upper"
-        hooked = any(owner is not None for owner in self._owners)
-        paired = hooked and self.is_paired() and not isinstance(self._source, NoData)
+        paired = self._transfer.has_hooks and self.is_paired() and not isinstance(self._source, NoData)
         companion = next(self._raw(other), None) if paired else None
-        count = 0
+        count, validating = 0, level == "upper" and self.validation is not None and not paired
         for batch in islice(self._raw(level), limit):
             count += 1
-            moved = self._transfer({level: batch, other: companion} if paired else batch)
+            moved = self._transfer({level: batch, other: companion} if paired else batch, validating)
             yield pair_up(moved)[level == "lower"]
         if not count:
             raise SetupError(
@@ -125,12 +124,6 @@ class Loaders:
             return (batch for batch, _, _ in iter(CombinedLoader(source, "max_size_cycle")))
         return iter(source)
 
-    def _transfer(self, batch: Any) -> Any:
-        trainer = self._trainer
-        before, move, after = (owner or trainer.lightning_module for owner in self._owners)
-        batch = before.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
-        return after.on_after_batch_transfer(move.transfer_batch_to_device(batch, trainer.strategy.root_device, 0), 0)
-
 
 def each_loader(loaders: Any) -> list[Any]:
     """The loaders in a list or a dict of them. A list of batches is one loader."""
@@ -151,12 +144,6 @@ def _samplers(loaders: Any) -> list[Any]:
 def own_generators(loaders: Any) -> Iterable[torch.Generator]:
     found = (getattr(holder, "generator", None) for holder in (*each_loader(loaders), *_samplers(loaders)))
     return {id(generator): generator for generator in found if isinstance(generator, torch.Generator)}.values()
-
-
-def overrides(owner: Any, hook: str) -> bool:
-    """Whether a module or a DataModule has a hook of its own."""
-    base = LightningDataModule if isinstance(owner, LightningDataModule) else LightningModule
-    return getattr(getattr(owner, hook), "__func__", None) is not getattr(base, hook)
 
 
 def has_length(loader: Any) -> bool:

@@ -1,6 +1,6 @@
 """The optimiser that the Trainer sees."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,13 +24,38 @@ def _only_closure(closure: Callable[[], Any] | None = None) -> Any:
 class SolverOptimizer(torch.optim.Optimizer):
     """Stands in for the solver, so that the Trainer counts its steps and saves its state.
 
-    It lists the parameters, since callbacks look for them here, but never moves them.
+    It lists the parameters, since callbacks look for them here, but never moves them. Where the module's own
+    optimisers step y, it shows their very groups, so that callbacks and hooks read, set and add the real rates.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, own: Sequence[torch.optim.Optimizer] = ()) -> None:
         self.run = run
+        self._own: Sequence[torch.optim.Optimizer] = ()
         super().__init__(run.problem.x.parameters + run.problem.y.parameters, {"lr": 0.0})
+        self._own = own
+        self.defaults = own[0].defaults if own else self.defaults
         self.step = _only_closure  # type: ignore[method-assign]  # Skips torch's profiling wrapper.
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return [group for own in self._own for group in own.param_groups] if self._own else self._groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        """`BaseFinetuning` does so on a resume, with the groups that it has added to the first optimiser."""
+        self._groups = groups
+        if self._own:
+            self._own[0].param_groups = groups[: len(groups) - sum(len(own.param_groups) for own in self._own[1:])]
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self._own:
+            self._own[0].add_param_group(param_group)
+        else:
+            super().add_param_group(param_group)
+
+    def show_rate(self) -> None:
+        if not self._own:
+            self.param_groups[0]["lr"] = self.run.state.step_size
 
     @contextmanager
     def showing(self, overflowed: bool) -> Iterator[None]:

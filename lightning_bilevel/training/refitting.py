@@ -14,7 +14,15 @@ from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.finishing import Finishing
 from lightning_bilevel.training.history import History, device_config_of
-from lightning_bilevel.training.side_runs import SILENT, Unreported, check_module, lent, quiet_trainer, untrained_copy
+from lightning_bilevel.training.side_runs import (
+    SILENT,
+    Unreported,
+    check_module,
+    fresh_options,
+    lent,
+    quiet_trainer,
+    untrained_copy,
+)
 
 log = logging.getLogger(__name__)
 
@@ -74,16 +82,16 @@ def train_afresh(
     check_module(module)
     twin: Any = untrained_copy(module)
     twin.solver = solver or lower_half(twin.solver)
-    device = module.device
+    device, steps = module.device, refit_steps(module, max_steps)
     options: dict[str, Any] = {
         "devices": 1,
         **device_config_of(module).trainer_options(trainer_options),
         **SILENT,
-        "limit_val_batches": 0,
+        **History.of(module).schedule_options(steps),
         **trainer_options,
     }
     options["callbacks"] = callback_list(options.get("callbacks", Unreported()))
     with quiet_trainer(), lent(data), randomness.preserved(randomness.HOST + randomness.torch_sources(device)[1:]):
-        Trainer(max_steps=refit_steps(module, max_steps), **options).fit(twin, data)
+        Trainer(max_steps=steps, **fresh_options(options)).fit(twin, data)
     refitted: Module = twin.to(device)
     return refitted

@@ -1,5 +1,6 @@
 """Trainers that the library makes for itself, for a refit, a tuning or a comparison."""
 
+import copy
 import logging
 import signal
 import threading
@@ -9,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
-from lightning.pytorch import Callback, LightningDataModule
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
@@ -20,6 +21,7 @@ from lightning_bilevel.training.loaders import own_generators
 
 Module = TypeVar("Module", bound=nn.Module)
 
+_OF_ONE_TRAINER = {"strategy", "accelerator", "plugins"}
 SILENT: dict[str, Any] = {
     "logger": False,
     "enable_checkpointing": False,
@@ -41,6 +43,18 @@ def check_module(module: Any) -> None:
         raise SetupError(
             f"`module` got {type(module).__name__}, which has no lower loss. Pass a `BilevelLightningModule`."
         )
+
+
+def attached_trainer(module: LightningModule) -> Trainer | None:
+    try:
+        return module.trainer
+    except RuntimeError:
+        return None
+
+
+def fresh_options(options: dict[str, Any]) -> dict[str, Any]:
+    """For one of several Trainers. A strategy, an accelerator or a plugin belongs to one alone."""
+    return options | copy.deepcopy({name: options[name] for name in options.keys() & _OF_ONE_TRAINER})
 
 
 def untrained_copy(module: Module) -> Module:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from itertools import islice
 from typing import Any
 
@@ -12,17 +12,17 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem, randomness
-from lightning_bilevel.derivatives.batches import count_rows, deal, find_non_finite, weigh
+from lightning_bilevel.derivatives.batches import Part, count_rows, deal, find_non_finite, weigh
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.gradients import UpperGradient
 from lightning_bilevel.derivatives.heartbeat import Heartbeat
-from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.implicit import hypergradient
 from lightning_bilevel.implicit.scale import FEW
 from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
 from lightning_bilevel.training.loaders import Loaders
+from lightning_bilevel.training.loss_context import side_oracle
 from lightning_bilevel.training.optimizer import run_of
 
 _ROWS = 1000
@@ -59,7 +59,7 @@ class TrialEvaluator:
         self.problem = Problem(module, ranks=ranks, hessian_product=module.solver.hessian_product, held=held)
         self._module, self._loaders, self._steps = module, loaders, planned_steps(trainer)
         self._rate = run.state.step_size if run else 0.0
-        self._precision = Precision.named(trainer.precision)
+        self._plugin = trainer.precision_plugin
         self._beat = Heartbeat("The measurement of a training")
         (self._upper,) = self._batches("upper", 1)
         self._sample: list[Any] = []
@@ -78,16 +78,15 @@ class TrialEvaluator:
         """The first lower batch."""
         return self._sample[0]
 
-    @contextmanager
-    def oracle(self, upper: Any = None, lower: list[Any] | None = None, clock: int = 0) -> Iterator[Oracle]:
+    def oracle(
+        self, upper: Any = None, lower: list[Any] | None = None, clock: int = 0
+    ) -> AbstractContextManager[Oracle]:
         """On the first batch of each level, unless others are given."""
-        parts = {
+        parts: dict[Level, list[Part]] = {
             "upper": weigh([self._upper if upper is None else upper], self._module.micro_batches),
             "lower": weigh(lower or self._sample[:1], self._module.micro_batches),
         }
-        oracle = Oracle(self.problem, parts, clock=clock, precision=self._precision, heartbeat=self._beat)  # type: ignore[arg-type]
-        with oracle.session(observe=False):
-            yield oracle
+        return side_oracle(self.problem, parts, self._plugin, clock, self._beat)
 
     def on_sample(self) -> AbstractContextManager[Oracle]:
         """An `oracle` on several lower batches."""

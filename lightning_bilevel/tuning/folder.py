@@ -16,6 +16,8 @@ from lightning_bilevel import files
 from lightning_bilevel.training.checkpoints import FORMAT_VERSION
 
 _STATE, _LOCK, BEST, TUNED = "state.pt", ".lock", "best.ckpt", "tuned.yaml"
+_LAYOUT_SINCE = 3
+"""The first format whose state can be continued."""
 
 
 class Folder:
@@ -61,7 +63,7 @@ class Folder:
 
     def state(self) -> dict[str, Any] | None:
         state: dict[str, Any] | None = self.load(_STATE)
-        return state if state and state.pop("format_version") == FORMAT_VERSION else None
+        return state if state and _LAYOUT_SINCE <= state.pop("format_version") <= FORMAT_VERSION else None
 
     def holds_shards(self) -> bool:
         system, inner = url_to_fs(f"{self.path}/{BEST}")

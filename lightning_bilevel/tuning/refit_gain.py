@@ -54,9 +54,10 @@ def refit_gain(
     check_module(module := uncompiled(module))
     check_count("seeds", seeds, at_least=2)
     callbacks = [Finishing()] * (max_steps is None) + callback_list(trainer_options.pop("callbacks", None))
-    options = {"devices": 1, "logger": False, "limit_val_batches": 0, **trainer_options, "callbacks": callbacks}
+    schedule = History.of(module).schedule_options(steps := refit_steps(module, max_steps))
+    options = {"devices": 1, "logger": False, **schedule, **trainer_options, "callbacks": callbacks}
     subject = Subject(module, data, None, (), None, Objective(None, "min", None))
-    fits = Trainings(subject, {**options, "max_steps": refit_steps(module, max_steps)})
+    fits = Trainings(subject, {**options, "max_steps": steps})
     x = Problem(module, held=listed(module.upper_parameters(), "upper_parameters")).x
     first = History.of(module).start_of(module, x).cpu()
 

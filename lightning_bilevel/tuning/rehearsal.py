@@ -12,7 +12,8 @@ from lightning_bilevel.derivatives.batches import find_non_finite, is_pair
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.training.fingerprint import Fingerprint
-from lightning_bilevel.training.loaders import each_loader, overrides
+from lightning_bilevel.training.loaders import each_loader
+from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.tuning.evaluator import TrialEvaluator, planned_steps
 from lightning_bilevel.tuning.subject import Setting, Subject
 from lightning_bilevel.tuning.trainings import Trainings

@@ -22,14 +22,12 @@ from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History, device_config_of
 from lightning_bilevel.training.lower_data import HoldingUpper, holding_upper
-from lightning_bilevel.training.side_runs import SILENT, lent, quiet_trainer
+from lightning_bilevel.training.side_runs import SILENT, fresh_options, lent, quiet_trainer
 from lightning_bilevel.tuning.subject import Setting, Subject
 from lightning_bilevel.tuning.visits import Closing, Opening, Visit
 
 T = TypeVar("T")
 
-_SHARED = ("strategy", "accelerator", "plugins")
-"""Options whose objects belong to one Trainer."""
 _VALIDATING = {"val_check_interval", "check_val_every_n_epoch", "num_sanity_val_steps"}
 _DIVERGED = (DivergenceError, BadStart)
 _HEAVY = 250_000
@@ -103,7 +101,7 @@ class Trainings:
         self, opening: Opening, task: Callable[[Visit], T], callbacks: list[Callback], options: dict[str, Any]
     ) -> tuple[Any, T]:
         subject, twin, closing = self.subject, None, None
-        options = {name: copy.deepcopy(value) if name in _SHARED else value for name, value in options.items()}
+        options = fresh_options(options)
         with tempfile.TemporaryDirectory() as folder, quiet_trainer(), randomness.seeded(0):
             try:
                 twin, data = subject.module(opening.setting), subject.datamodule(opening.setting)

@@ -81,7 +81,7 @@ def test_with_plain_loaders_the_solvers_state_is_whole(solver):
 def test_a_checkpoint_loads_weights_only_and_brings_back_its_solver(solver):
     module = Regression(solver=solver(), width=3, micro_batches=2)
     fit(module, 3, regression_data()).save_checkpoint("saved.ckpt")
-    assert torch.load("saved.ckpt", weights_only=True)["bilevel"]["format_version"] == 3
+    assert torch.load("saved.ckpt", weights_only=True)["bilevel"]["format_version"] == 4
     loaded = Regression.load_from_checkpoint("saved.ckpt", weights_only=True)
     assert (type(loaded.solver), vars(loaded.solver)) == (type(module.solver), vars(module.solver))
     assert loaded.micro_batches == 2

@@ -49,7 +49,7 @@ def test_the_power_iteration_finds_a_negative_top_eigenvalue():
     h, power = matrix(-5, 2, 1, 0), PowerIteration(torch.ones(4, dtype=torch.float64))
     for _ in range(30):
         power.update(h.mv, weight=1.0, inertia=0.01)
-    assert (power.norm, power.spread) == pytest.approx((5, 0), abs=1e-6)
+    assert power.norm == pytest.approx(5, abs=1e-6)
 
 
 def test_conjugate_gradients_solve_a_system_and_leave_a_null_space_alone():

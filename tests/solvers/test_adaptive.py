@@ -108,8 +108,8 @@ def test_the_scale_of_a_loss_changes_no_step_on_minibatches():
 class NoisyMeans(BilevelLightningModule):
     """y follows x plus the lower mean, and f wants y at the upper mean and x at 0. y[2] is free, if it exists."""
 
-    def __init__(self, free=False):
-        super().__init__()
+    def __init__(self, free=False, **kwargs):
+        super().__init__(**kwargs)
         self.x, self.y = nn.Parameter(torch.zeros(2)), nn.Parameter(torch.zeros(2 + free))
 
     def upper_parameters(self):
@@ -129,13 +129,19 @@ def noisy_means():
 
 @pytest.mark.parametrize("free", [False, True])
 def test_minibatches_reach_the_answer_and_their_noise_causes_no_switching(free):
-    (data, upper, lower), module = noisy_means(), NoisyMeans(free)
+    (data, upper, lower), module = noisy_means(), NoisyMeans(free, solver=AdaptiveTPHSD(select_minimum=free))
     switches = callback(fit(module, 1500, data)).switches
     assert torch.allclose(module.x, (upper[:2] - lower) / 2, atol=0.1)
     assert torch.allclose(module.y[:2], module.x + lower, atol=0.1)
     assert torch.allclose(module.y[2:], upper[2 : 2 + free], atol=0.15)
     assert switches[0].direction == "FRG_to_TMG"
     assert len(switches) <= 3
+
+
+def test_on_minibatches_f_leaves_alone_what_g_leaves_free():
+    module = NoisyMeans(free=True)
+    assert callback(fit(module, 600, noisy_means()[0])).switches
+    assert module.y[2] == 0
 
 
 def test_a_run_of_unknown_length():

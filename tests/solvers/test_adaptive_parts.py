@@ -35,7 +35,8 @@ def test_descent_needs_about_the_root_of_the_condition_number():
     for oracle in steps:
         lower = oracle.lower(products=True)
         assert descent.accept(oracle, lower, noisy=False)
-        module.y.data = descent.step(oracle, lower, lower.y, noisy=False)
+        descent.curvature.follow(oracle, lower, noisy=False)
+        module.y.data, _ = descent.step(oracle, lower, lower.y, noisy=False)
     assert descent.curvature.norm == pytest.approx(1, rel=1e-2)
     assert module.y.abs().max() < 1e-5  # Plain steps would leave 0.2.
 
@@ -104,12 +105,12 @@ def test_the_watchdog_blames_x_only_for_what_it_can_have_done(move, effect, leve
     assert watchdog.rejects(oracle, Mean(1, level), scale(1.0, effect)) is rejected
 
 
-@pytest.mark.parametrize(("gap", "over"), [(0.0, True), (1.0, False)])
-def test_the_warm_up_waits_for_the_running_statistics(gap, over):
+@pytest.mark.parametrize(("gap", "stale"), [(0.0, False), (1.0, True)])
+def test_the_warm_up_notices_stale_running_statistics(gap, stale):
     oracle, warm_up = one_oracle(steps=1000), WarmUp()
     oracle.clock = 200
     warm_up.observe(oracle, Watchdog(first_loss=2.0), Mean(1, 1.0), gap)
-    assert warm_up.over is over
+    assert warm_up.stale is stale
 
 
 @pytest.mark.parametrize(("y", "level", "restarted"), [(0.01, 2.0, True), (0.01, 1.0, False), (1.0, 2.0, False)])
@@ -125,7 +126,7 @@ def steer(rule, loss, gradient, units=None):
     module, steps = oracles(steps=1000)
     watchdog, path, units = Watchdog(), [], units or scale()
     for oracle in steps:
-        level = watchdog.observe(oracle, float(loss(oracle.x, oracle.clock)))
+        level = watchdog.observe(oracle, float(loss(oracle.x, oracle.clock)), 1.0)
         if not watchdog.kept:  # As in the solver, x waits for the first window.
             path.append(oracle.x)
             if level:
@@ -144,7 +145,7 @@ def steer(rule, loss, gradient, units=None):
 def test_a_rule_finds_a_minimum_in_limited_steps(rule):
     path = steer(rule(), lambda x, _: (x - 3) ** 2, lambda x: 2 * (x - 3))
     assert path[-1].item() == pytest.approx(3, abs=0.1)
-    assert path.diff(dim=0).abs().max() < 1.75
+    assert path.diff(dim=0).abs().max() < 1.5
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.3])
@@ -171,8 +172,9 @@ def test_the_newton_loop_takes_few_rounds():
     module, steps = oracles(x=[0.0] * 60, y=[5.0] * 60, upper=lambda x, y: (y - torch.arange(60) / 20) ** 2, steps=30)
     loop, watchdog, coordinates = NewtonLoop(), Watchdog(), Coordinates()
     for oracle in steps:
-        watchdog.observe(oracle, 0.0)
-        module.x.data, module.y.data = (part.clone() for part in loop.step(oracle, watchdog, coordinates, 10.0))
+        watchdog.observe(oracle, 0.0, 0.0)
+        loop.next_round, oracle.horizon = 0, None  # A round at every step, to the last.
+        module.x.data, module.y.data = (part.clone() for part in loop.solve(oracle, watchdog, coordinates, 10.0))
     torch.testing.assert_close(module.x.data.float(), torch.arange(60) / 20, rtol=0, atol=0.02)
     assert loop.settled
 

@@ -92,13 +92,7 @@ def test_a_model_learns_and_its_decay_falls(name):
 
 def test_a_deep_batch_norm_network_trains_although_its_curvature_is_huge():
     blocks = [layer for _ in range(8) for layer in (nn.Linear(32, 32), nn.BatchNorm1d(32), nn.ReLU())]
-    module = LearnedWeightDecay(chain(nn.Linear(8, 32), *blocks, nn.Linear(32, 8)))
-    rates = []
-    module.on_train_batch_end = lambda *_: rates.append(module.solver_state.descent.range_test.rate)
-    fit(module, 120, BilevelDataModule(signs(200), signs(400), 32), limit_val_batches=0)
-    inputs, labels = signs(500).tensors
-    assert (module.eval()(inputs).argmax(1) == labels).float().mean() > 0.9
-    assert any(rates)
+    assert_learns(chain(nn.Linear(8, 32), *blocks, nn.Linear(32, 8)))
 
 
 def test_a_module_compiled_as_a_whole():

@@ -1,9 +1,8 @@
-"""f chooses among the minima of g, and only where it is no validation loss."""
+"""f chooses among the minima of g, and only when asked."""
 
 import math
 from functools import partial
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -11,8 +10,7 @@ from torch import nn
 from benchmarks.solvers.bounded import CASES, Boxed
 from benchmarks.solvers.hard import Formula
 from lightning_bilevel import TPHSD, AdaptiveTPHSD, BilevelLightningModule, SetupError, SineProblem
-from lightning_bilevel.derivatives.formula import is_formula
-from tests.support import Regression, fit, flat, regression_data, slow
+from tests.support import fit, flat, slow
 
 OFF, ON = (partial(AdaptiveTPHSD, select_minimum=choice) for choice in (False, True))
 
@@ -38,6 +36,7 @@ def test_without_it_the_sine_problem_ends_at_a_local_optimum():
 @pytest.mark.parametrize(("tilt", "side"), [(0.0, 1), (-0.1, 1), (0.1, -1)])
 def test_f_gets_its_basin_unless_g_is_higher_there(tilt, side):
     module = Formula(lambda x, y: x**2 + (y - 2) ** 2, lambda x, y: (y**2 - 1) ** 2 + tilt * y + 0 * x, 0.5, -1.8)
+    module.solver = ON()
     fit(module, 100)
     assert module.y.item() == pytest.approx(side, abs=0.02)
 
@@ -86,11 +85,16 @@ def test_asked_for_it_trains_y_on_the_validation_data():
     assert upper(on) < 0.6 * upper(default)
 
 
-def test_it_is_off_with_a_loader_or_an_optimiser_of_your_own():
-    own = SineProblem(100, seed=0, solver=AdaptiveTPHSD(partial(torch.optim.SGD, lr=0.1)))
-    for module, data in ((own, None), (SineProblem(100, seed=0), regression_data()), (Regression(), regression_data())):
-        fit(module, 1, data)
-        assert not module.solver_state.selected
+def test_only_a_built_in_f_turns_it_on():
+    class Own(SineProblem):
+        def upper_loss(self, batch):
+            return super().upper_loss(batch)
+
+    built_in = SineProblem(100, seed=0, solver=AdaptiveTPHSD())
+    wells = Formula(lambda x, y: x**2 + (y - 2) ** 2, lambda x, y: (y**2 - 1) ** 2 + 0 * x, 0.5, -1.8)
+    for module in (built_in, Own(100, seed=0), wells):
+        fit(module, 1)
+        assert module.solver_state.selected == (module is built_in)
 
 
 @pytest.mark.parametrize("solver", [AdaptiveTPHSD, ON])
@@ -118,33 +122,3 @@ def test_a_run_that_has_begun_stays_in_its_basin(how):
 def test_the_option_is_checked():
     with pytest.raises(SetupError, match="`select_minimum` got 'yes'"):
         AdaptiveTPHSD(select_minimum="yes")
-
-
-Y, TABLE, PAIRS = nn.Parameter(torch.tensor([0.5, -1.0, 2.0])), torch.eye(3), [(i / 7, i / 3) for i in range(10)]
-OUTSIDE = nn.Parameter(torch.arange(3.0))
-LOSSES = {
-    "numbers": (lambda: (Y - 2).square().mean() + Y[0].abs().clamp(max=1), True),
-    "a filled tensor": (lambda filled=torch.full((3,), 2.0): (Y - filled).norm(), True),  # noqa: B008
-    "a mask of its own": (lambda: torch.where(Y > 0, Y, Y.detach() * Y).sum(), True),
-    "zeros and ones": (lambda: (TABLE @ Y).square().sum(), False),
-    "only subtracted": (lambda: (Y - TABLE[0]).abs().sum(), False),
-    "row by row": (lambda: sum((row @ Y) ** 2 for row in TABLE), False),
-    "from NumPy": (lambda: (Y - torch.from_numpy(np.arange(3.0))).square().sum(), False),
-    "an array": (lambda: (Y - Y.new_tensor(np.arange(3.0))).square().sum(), False),
-    "typed in": (lambda: sum((Y[0] * a - b) ** 2 for a, b in PAIRS), False),
-    "drawn": (lambda: (torch.randn(5, 3) @ Y).square().sum(), False),
-    "mapped": (lambda: torch.vmap(lambda row: (row @ Y) ** 2)(TABLE).sum(), False),
-    "a parameter of neither level": (lambda: (Y - OUTSIDE).square().sum(), False),
-}
-
-
-@pytest.mark.parametrize("name", LOSSES)
-def test_what_counts_as_a_formula(name):
-    loss, expected = LOSSES[name]
-    assert is_formula(loss, [Y]) == expected
-
-
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
-def test_a_loss_that_cannot_be_watched_is_no_formula():
-    traced = torch.jit.trace(lambda y: (TABLE @ y).square().sum(), Y)
-    assert not is_formula(lambda: traced(Y), [Y])

@@ -49,12 +49,12 @@ def comparison(folder):
     return compare(SineProblem, solvers=solvers, seeds=1, max_steps=10, folder=folder, progress_bar=False)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_what_a_tuning_s_folder_holds_stays_readable(version):
     folder = Folder(str(FIXTURES / f"format-{version}" / "tuning" / "version_0"))
     state, kept = folder.load("state.pt"), Ridge.load_from_checkpoint(f"{folder.path}/best.ckpt")
     assert kept.upper_loss(VALIDATION).item() == pytest.approx(state["trainings"][state["best"]]["upper_loss"])
-    if version == 3:
+    if version >= 3:
         assert Progress.from_state_dict(folder.path, folder.state(), {}).steering.next_x > kept.x
 
 
@@ -69,11 +69,13 @@ def test_a_folder_of_format_2_cannot_be_known_to_be_the_same_job_and_is_left_alo
     assert contents("tuning/version_0") == contents(FIXTURES / "format-2" / "tuning")
 
 
-def test_a_comparison_of_format_2_stays_readable_and_is_not_overwritten():
-    shutil.copytree(released := FIXTURES / "format-2" / "comparison", "comparison")
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_earlier_comparison_stays_readable_and_is_not_overwritten(version):
+    shutil.copytree(released := FIXTURES / f"format-{version}" / "comparison", "comparison")
     runs = [RunRecord(**json.loads(path.read_text())) for path in sorted(released.glob("runs/*.json"))]
     assert [(run.name, run.steps) for run in runs] == [("AdaptiveTPHSD", 10), ("TPHSD", 10)]
-    assert comparison("comparison").runs[1].final == pytest.approx(runs[1].final)
+    final = comparison("comparison").runs[1].final
+    assert {name: final[name] for name in runs[1].final} == pytest.approx(runs[1].final)
     assert contents(released) < contents("comparison")
 
 
@@ -102,11 +104,12 @@ def opened(name, version):
 
 
 MIGRATED_1 = ["AdaptiveTPHSD", "LowerOnly", "own-optimiser", "minibatches", "held-back"]
-MIGRATED = [(name, 1) for name in MIGRATED_1] + [(name, 2) for name in (*MIGRATED_1, "bounds", "batch-norm")]
+MIGRATED = [(name, 1) for name in MIGRATED_1]
+MIGRATED += [(name, version) for name in (*MIGRATED_1, "bounds", "batch-norm") for version in (2, 3)]
 UNCHANGED = [
     *((name, 1) for name in ("TPHSD", "BOME", "MEHA", "F2SA", "SOBA")),
-    *((name, 2) for name in RUNS if (name, 2) not in MIGRATED),
-    *((name, 3) for name in RUNS),
+    *((name, version) for name in RUNS for version in (2, 3) if (name, version) not in MIGRATED),
+    *((name, 4) for name in RUNS),
 ]
 
 
@@ -119,6 +122,10 @@ def test_a_state_opens_whole(name, version):
 @pytest.mark.parametrize(("name", "version"), MIGRATED)
 def test_an_earlier_state_is_migrated(name, version):
     saved, now = opened(name, version)
+    if version == 3:
+        assert_holds(now, {key: item for key, item in saved.items() if key != "descent"})
+        assert_descent(saved["descent"], now["descent"])
+        return
     same = ("steps", "step_size", "phase", "tolerance", "switches", "restoring_steps", "lower_optimizer", "optimizer")
     assert_holds(now, {key: saved[key] for key in same if key in saved})
     assert now["descent"]["peak_norm"] == saved["descent"]["peak_slope"] > 0
@@ -134,8 +141,16 @@ def assert_format_1(saved, now):
         assert torch.equal(now["multiplier"]["value"], multiplier)
 
 
+def assert_descent(saved, now):
+    """The range test and the spread of H between batches are gone, with the steps that they sized."""
+    moved = ("count", "next_measurement", "curvature", "range_test")
+    assert_holds(now, {key: item for key, item in saved.items() if key not in moved})
+    assert_holds(now["curvature"], {key: saved["curvature"][key] for key in ("vector", "norm")})
+    assert now["curvature"]["count"] == saved["count"]
+
+
 def assert_format_2(saved, now):
-    assert_holds(now["descent"], {key: item for key, item in saved["descent"].items() if "slope" not in key})
+    assert_descent({key.replace("slope", "norm"): item for key, item in saved["descent"].items()}, now["descent"])
     assert_holds(now, {key: saved[key] for key in ("noise", "multiplier") if key in saved})
     if watchdog := saved.get("watchdog"):
         assert_holds(now["watchdog"], {"start": watchdog["start"], "kept": watchdog["point"]})
@@ -152,15 +167,23 @@ def test_a_run_goes_on_without_a_jump(name, version):
     fit(module, 100, data and data(), trace, ckpt_path=path)
     assert module.solver_state.steps == 100
     steps = torch.stack([there, *trace.points[:5]]).diff(dim=0).norm(dim=1)
-    # A longer run undoes the annealing, and BatchNorm's rate is the largest.
-    assert steps.max() < (0.35 if name == "batch-norm" else 0.25) * (there - start).norm()
+    assert steps.max() < 0.25 * (there - start).norm()
 
 
-@pytest.mark.parametrize(("name", "version"), [("AdaptiveTPHSD", 1), ("AdaptiveTPHSD", 2), ("bounds", 2)])
+@pytest.mark.parametrize(("name", "version"), [run for run in MIGRATED if run[0] in ("AdaptiveTPHSD", "bounds")])
 def test_a_migrated_run_reaches_the_answer(name, version):
     module = RUNS[name][0]()
     fit(module, 200, ckpt_path=FIXTURES / f"format-{version}" / f"{name}.ckpt")
     torch.testing.assert_close((module.x.data, module.y.data), module.solution(), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_migrated_run_on_minibatches_goes_on_training(version):
+    module, data = RUNS["minibatches"][0](), regression_data()
+    module.load_state_dict(torch.load(path := FIXTURES / f"format-{version}" / "minibatches.ckpt")["state_dict"])
+    before = module.upper_loss(data.lower.tensors)
+    fit(module, 300, data, ckpt_path=path)
+    assert module.upper_loss(data.lower.tensors) < 0.9 * before
 
 
 @pytest.fixture
@@ -176,9 +199,9 @@ def test_another_solvers_state_is_refused(path):
 
 def test_a_newer_format_is_refused(path):
     saved = torch.load(path)
-    saved["bilevel"]["format_version"] = 4
+    saved["bilevel"]["format_version"] = 5
     torch.save(saved, path)
-    with pytest.raises(SetupError, match=r"format version 4.*Upgrade"):
+    with pytest.raises(SetupError, match=r"format version 5.*Upgrade"):
         Regression.load_from_checkpoint(path)
 
 

@@ -63,7 +63,7 @@ def module_with(**changes):
         ({"upper_parameters": lambda self: [self.x * 2]}, "not a parameter of the module"),
         ({"upper_parameters": lambda self: self.named_parameters()}, "gave tuple where a parameter"),
         ({"lower_parameters": lambda self: self.parameters()}, "overlap: both returned x"),
-        ({"configure_optimizers": lambda self: torch.optim.SGD([self.y])}, "overrides `configure_optimizers`"),
+        ({"configure_optimizers": lambda self: "Adam"}, "`configure_optimizers` returned 'Adam'"),
     ],
 )
 def test_a_wrong_module(changes, message):

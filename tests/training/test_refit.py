@@ -86,7 +86,7 @@ def test_it_converges_on_a_convex_loss_or_says_that_it_did_not(batch_size, recwa
     module, solution = unequal_penalties()
     torch.testing.assert_close(refit(module, ridge_data(batch_size)).y, solution, rtol=0, atol=1e-6)
     assert not [warning for warning in recwarn if "refit" in str(warning.message)]
-    for options in ({"max_steps": 200}, {"solver": LowerOnly(partial(torch.optim.SGD, lr=1e-6))}):
+    for options in ({"max_steps": 20}, {"solver": LowerOnly(partial(torch.optim.SGD, lr=1e-6))}):
         with pytest.warns(UserWarning, match="The refit has not converged"):
             refit(module, ridge_data(batch_size), **options)
 

@@ -30,6 +30,20 @@ def twice_differentiable(traits: Collection[str]) -> Iterator[None]:
 
 
 @contextmanager
+def differentiable_in_evaluation(layers: Collection[nn.RNNBase]) -> Iterator[None]:
+    """cuDNN has no gradient for a recurrent layer in evaluation mode, which a loss may enter at any moment."""
+
+    def check(layer: nn.Module, _: Any) -> None:
+        if not layer.training and torch.is_grad_enabled():
+            _set(stack, cudnn, "enabled", False)
+
+    with ExitStack() as stack:
+        for layer in layers:
+            stack.enter_context(layer.register_forward_pre_hook(check))
+        yield
+
+
+@contextmanager
 def true_float32() -> Iterator[None]:
     """No TF32 or bfloat16 inside float32 products, whose rounding would swamp a finite difference.
 

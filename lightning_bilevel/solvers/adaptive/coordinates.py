@@ -7,6 +7,8 @@ from torch import Tensor
 from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import Scale, measure_scale
 from lightning_bilevel.implicit.scale import FEW
+from lightning_bilevel.solvers.adaptive.held_out import HeldOutTest
+from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
 
 _REMEASURE = 0.9
 """The scale of a few entries is measured again after a move of this many units."""
@@ -22,6 +24,7 @@ class Coordinates:
 
     That regularisation has two parts. Tikhonov damping of λ hides the directions of y that g barely determines, where
     the upper gradient is mostly sampling noise. A ball around x's start makes a long run end where a short one does.
+    Neither acts while rows that were held out of a move confirm it.
     """
 
     scale: Scale = field(default_factory=Scale)
@@ -29,10 +32,11 @@ class Coordinates:
     crowding: float = 0.0
     """c, or zero if x is not held back."""
     centre: Tensor | None = None
+    held_out: HeldOutTest = field(default_factory=HeldOutTest)
 
     @property
     def damping(self) -> float:
-        return float(min(_DAMPING * self.crowding**1.5, 1.0))
+        return 0.0 if self.held_out.passed else float(min(_DAMPING * self.crowding**1.5, 1.0))
 
     def decide(self, oracle: Oracle, hold_back: bool | None) -> None:
         samples = oracle.upper_samples()
@@ -40,15 +44,18 @@ class Coordinates:
         if hold_back or (hold_back is None and len(oracle.x) >= _LARGE and crowding >= _CROWDED):
             self.crowding, self.centre = max(crowding, 1.0), oracle.x if self.centre is None else self.centre
 
-    def gradient(self, oracle: Oracle, at: Pair, hypergradient: Tensor, first_norm: float) -> Tensor:
+    def gradient(
+        self, oracle: Oracle, at: Pair, hypergradient: Tensor, first_norm: float, watchdog: Watchdog
+    ) -> Tensor:
         """The part of a hypergradient that a step can follow, per unit."""
         if self.measured_at is None or (self._is_renewed(oracle) and self._is_stale(oracle, self.measured_at)):
-            self.scale, self.measured_at = measure_scale(oracle, at, first_norm), at.x
+            self.scale, self.measured_at = measure_scale(oracle, at, first_norm, watchdog.lower_scale), at.x
         return self.scale.gradient(at.x, oracle.geometry.downhill(at.x, hypergradient))
 
     def move(self, oracle: Oracle, step: Tensor) -> Tensor:
         """x after a step in units."""
         x = self.scale.move(oracle.x, step)
+        self.centre = x if self.held_out.passed else self.centre
         return oracle.geometry.project(x if self.centre is None else self._confine(self.centre, oracle.x, x))
 
     def _is_renewed(self, oracle: Oracle) -> bool:

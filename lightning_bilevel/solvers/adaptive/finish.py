@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from lightning_bilevel.derivatives import Oracle, Pair
+from lightning_bilevel.derivatives import Oracle, OutOfBudget, Pair
 from lightning_bilevel.implicit import leave_saddle, solve_lower
 from lightning_bilevel.implicit.response import PASSES
 from lightning_bilevel.numerics.bfgs import DENSE_LIMIT
@@ -39,19 +39,30 @@ class Finish:
 
     def step(self, oracle: Oracle) -> tuple[Pair, str | None]:
         """The next point, and the reason to go back to FRG if there is one."""
+        try:
+            return self._restore(oracle) or self._descend(oracle)
+        except OutOfBudget:
+            return oracle.origin, "stalled"
+
+    def _restore(self, oracle: Oracle) -> tuple[Pair, str] | None:
+        """Solve for y, unless it is where the last step left it. A hook may have moved it."""
         prox_step = (oracle.problem.prox_step or (math.inf,))[0]
-        in_place = self.point and all(map(torch.equal, self.point, oracle.origin))  # A hook may have moved the point.
-        if in_place and prox_step > _SOFTENED * self.prox_step:
-            self.prox_step, in_place = prox_step, not _lower_moves(oracle)
-        if not in_place:
-            self.prox_step = prox_step
-            lower, converged = solve_lower(oracle, oracle.origin, PASSES)
-            if not converged:
-                return lower.point, "stalled"
-            if below := leave_saddle(oracle, lower):
-                return below, "negative_curvature"
-            self.point, (self.loss,) = list(lower.point), oracle.read(oracle.upper_value(lower.point))
-            self.reduced, self.lagrangian, self.examined = ReducedGradient(), AugmentedLagrangian(), False
+        in_place = self.point and all(map(torch.equal, self.point, oracle.origin))
+        if in_place and prox_step <= _SOFTENED * self.prox_step:
+            return None
+        self.prox_step, (lower, converged) = prox_step, solve_lower(oracle, oracle.origin, PASSES)
+        moved, size = oracle.read((lower.point.y - oracle.y).norm(), oracle.problem.length + oracle.y.norm())
+        if in_place and not (converged and moved > root_epsilon(oracle.y) * size):
+            return None
+        if not converged:
+            return lower.point, "stalled"
+        if below := leave_saddle(oracle, lower):
+            return below, "negative_curvature"
+        self.point, (self.loss,) = list(lower.point), oracle.read(oracle.upper_value(lower.point))
+        self.reduced, self.lagrangian, self.examined = ReducedGradient(), AugmentedLagrangian(), False
+        return None
+
+    def _descend(self, oracle: Oracle) -> tuple[Pair, str | None]:
         here, bounded, found = Pair(*self.point), bool(oracle.problem.region), None
         if (bounded or is_small(oracle)) and not self.reduced.done:
             found = self.reduced.step(oracle, here, self.loss)
@@ -66,11 +77,3 @@ class Finish:
         if found:
             self.point, self.loss = list(found.lower.point), found.loss
         return Pair(*self.point), None
-
-
-def _lower_moves(oracle: Oracle) -> bool:
-    """Whether solving for y finds a minimum that is clearly not the present y."""
-    lower, converged = solve_lower(oracle, oracle.origin, PASSES)
-    y = oracle.origin.y
-    moved, size = oracle.read((lower.point.y - y).norm(), oracle.problem.length + y.norm())
-    return converged and moved > root_epsilon(y) * size

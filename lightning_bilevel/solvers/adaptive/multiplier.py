@@ -8,11 +8,13 @@ from torch.linalg import vector_norm
 
 from lightning_bilevel.derivatives import LowerGradient, Oracle, Pair
 from lightning_bilevel.numerics.momentum import Nesterov
-from lightning_bilevel.solvers.descent.steps import REGIMES
+from lightning_bilevel.solvers.descent.steps import MOMENTUM
 
 _RAISE, _LOWER = 1.1, 0.99
 """The factor on δ at a step where H + δ/2 is negative along λ, and at any other."""
 _FIRST_DAMPING, _MOST_DAMPING = 1e-3, 2.0
+_WEIGHT = {False: 0.5, True: 0.2}
+"""Of one measurement in the running mean of the curvature, by whether there is noise."""
 _LEAST_CURVATURE = 1e-7
 """As a fraction of ‖H‖. It bounds a λ that has no finite value."""
 
@@ -47,15 +49,15 @@ class Multiplier:
         self.peak_gradient = max(self.peak_gradient, gradient)
         if not rate:
             return
-        norm, regime = norm or 1 / rate, REGIMES[noisy]
+        norm = norm or 1 / rate
         if length > _LEAST_CURVATURE**2 * self.peak_gradient / norm:
-            self.curvature += regime.weight * (along / length / length - self.curvature)
+            self.curvature += _WEIGHT[noisy] * (along / length / length - self.curvature)
             rate /= max(1.0, rate * stretched / length)  # An unstable λ lines up with the stiffest direction.
         self.damping = max(self._damping(norm), floor)
         if uphill > 0 and not noisy:
             self.momentum.restart()
         push = residual.mul_(-rate / (1 + self.damping))
-        self.value = self.momentum.accelerate(push, regime.momentum).add_(self.value)
+        self.value = self.momentum.accelerate(push, MOMENTUM[noisy]).add_(self.value)
         bound = 2 * self.peak_gradient / (norm * max(self.damping, _LEAST_CURVATURE))
         if length > bound:
             self.value = self.value * (bound / length)

@@ -6,26 +6,28 @@ from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.derivatives.problem import HessianProduct
+from lightning_bilevel.derivatives.torch_compat.kernels import true_float32
 from lightning_bilevel.errors import check_choice
-from lightning_bilevel.implicit import selection
 from lightning_bilevel.implicit.scale import FEW
+from lightning_bilevel.implicit.selection import select_minimum
 from lightning_bilevel.solvers.adaptive.finish import Finish, is_small
+from lightning_bilevel.solvers.adaptive.loop import Loop
 from lightning_bilevel.solvers.adaptive.multiplier import Multiplier
-from lightning_bilevel.solvers.adaptive.newton_loop import NewtonLoop
-from lightning_bilevel.solvers.adaptive.state import AdaptiveState, Loop
+from lightning_bilevel.solvers.adaptive.state import AdaptiveState
 from lightning_bilevel.solvers.adaptive.tracking import back_off, track
 from lightning_bilevel.solvers.adaptive.warm_up import WarmUp
-from lightning_bilevel.solvers.adaptive.watchdog import fraction_done
 from lightning_bilevel.solvers.base import FRG, TMG, Solver, SolverState
 from lightning_bilevel.solvers.torch_optimizer import (
     LRSchedulerCallable,
     OptimizerCallable,
-    TorchOptimizer,
     check_callables,
+    own_optimizer,
 )
 
 _TOLERANCE = 0.01
 """The first tolerance, as a fraction of the largest ‖v‖."""
+_MOST_EVALUATIONS = 999
+"""In the searches of one step. With the gradient that is logged after them, no step takes more than 1,000."""
 _LATEST_FINISH = 0.8
 """A large problem enters the exact TMG once x has settled, or at this fraction of the run."""
 
@@ -68,8 +70,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         >>> solver = AdaptiveTPHSD(lower_optimizer=partial(torch.optim.AdamW, lr=1e-4))
     """
 
-    honours_constraints = True
-    select_minimum: bool | None = None  # On the class, for a solver that an earlier release pickled.
+    honours_constraints = takes_optimizers = True
 
     def __init__(
         self,
@@ -95,14 +96,14 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         self.select_minimum = select_minimum
 
     def start(self, problem: Problem) -> AdaptiveState:
-        lower, upper = self.lower_optimizer, self.upper_optimizer
+        upper = own_optimizer(problem, "upper", self.upper_optimizer, self.upper_scheduler)
         return AdaptiveState(
             phase=FRG,
             tolerance=0.0,
             multiplier=Multiplier(problem.y.zeros()),
             warm_up=WarmUp(trained=upper is not None),
-            lower_optimizer=None if lower is None else TorchOptimizer(problem, "lower", lower, self.lower_scheduler),
-            upper_optimizer=None if upper is None else TorchOptimizer(problem, "upper", upper, self.upper_scheduler),
+            lower_optimizer=own_optimizer(problem, "lower", self.lower_optimizer, self.lower_scheduler),
+            upper_optimizer=upper,
         )
 
     def restart(self, problem: Problem, old: SolverState, clock: int) -> AdaptiveState:
@@ -116,14 +117,15 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             self._examine(oracle, state)
             self._switch(oracle, state)
             loop = self._choose(oracle, state)
-            if self._may_select(oracle) and (point := selection.select_minimum(oracle)):
+            selects = oracle.problem.is_analytic if self.select_minimum is None else self.select_minimum
+            if selects and not (oracle.clock or oracle.problem.is_trained) and (point := self._select(oracle)):
                 state.selected = True
             elif state.phase == TMG and self._is_exact(oracle, state):
                 point = self._finish(oracle, state)
-            elif isinstance(loop, NewtonLoop) and loop.is_due(oracle):
-                point = state.jump(loop.step(oracle, state.watchdog, state.coordinates, state.descent.peak_norm))
+            elif point := loop.solve(oracle, state.watchdog, state.coordinates, state.descent.peak_norm):
+                state.jump(point)
             else:
-                point = track(oracle, state, loop)
+                point = track(oracle, state, loop, selects)
         except NonFinite as failure:
             point = back_off(oracle, state, self._choose(oracle, state), failure)
         state.restoring_steps += state.phase == FRG
@@ -135,22 +137,22 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             state.coordinates.decide(oracle, self.hold_back)
             oracle.upper()  # So that a start without a finite subgradient is refused at once.
         state.noise.update(oracle, with_upper=True)
-        if state.watchdog.start and not (state.noise.in_either or self.lower_optimizer or self.upper_optimizer):
+        state.newton_loop.noisy = state.noise.in_either
+        is_bound = state.upper_optimizer or (state.lower_optimizer and state.lower_optimizer.is_binding)
+        if state.watchdog.start and not (state.noise.in_lower or is_bound):
             state.convexity.update(oracle)
         else:
             state.convexity.convex = None
 
-    def _may_select(self, oracle: Oracle) -> bool:
-        if oracle.clock or oracle.problem.is_trained:
-            return False
-        if self.select_minimum is None:
-            return not self.lower_optimizer and oracle.has_no_data()
-        return self.select_minimum
+    def _select(self, oracle: Oracle) -> Pair | None:
+        with oracle.budget.limited(_MOST_EVALUATIONS // 2):  # An ordinary step may follow.
+            return select_minimum(oracle)
 
     def _choose(self, oracle: Oracle, state: AdaptiveState) -> Loop:
-        if len(oracle.x) <= FEW and not self.upper_optimizer:
-            return state.double_loop
-        return state.newton_loop if state.convexity.convex else state.single_loop
+        is_few = len(oracle.x) <= FEW and not state.upper_optimizer
+        if state.convexity.convex and not (is_few and (state.noise.in_either or is_small(oracle))):
+            return state.newton_loop
+        return state.double_loop if is_few else state.single_loop
 
     def _is_exact(self, oracle: Oracle, state: AdaptiveState) -> bool:
         """Whether to solve the problem as it stands, to full precision.
@@ -159,7 +161,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         """
         convex, problem = state.convexity.convex, oracle.problem
         of_use = bool(convex or problem.seeks_local_solution or not problem.upper_samples)
-        return convex is not None and not state.coordinates.crowding and of_use
+        return convex is not None and of_use and not (state.coordinates.crowding or state.noise.in_either)
 
     def _switch(self, oracle: Oracle, state: AdaptiveState) -> None:
         if not state.switches:
@@ -176,12 +178,13 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
 
     def _may_finish(self, oracle: Oracle, state: AdaptiveState) -> bool:
         """On a large problem the steps of FRG are the quicker ones."""
-        return is_small(oracle) or state.newton_loop.settled or fraction_done(oracle) >= _LATEST_FINISH
+        return is_small(oracle) or state.newton_loop.settled or oracle.fraction_done >= _LATEST_FINISH
 
     def _finish(self, oracle: Oracle, state: AdaptiveState) -> Pair:
         if state.switches[-1]["step"] == oracle.clock:  # A step has at most one switch.
             return oracle.origin
-        point, reason = state.finish.step(oracle)
+        with oracle.budget.limited(_MOST_EVALUATIONS), true_float32():
+            point, reason = state.finish.step(oracle)
         if state.watchdog.has_exploded(size := oracle.read(point.norm())[0]):
             raise state.watchdog.divergence(size)
         state.descent.last, state.watchdog.kept = list(point), []

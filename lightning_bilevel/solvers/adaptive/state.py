@@ -19,9 +19,6 @@ from lightning_bilevel.solvers.base import PhasedState
 from lightning_bilevel.solvers.descent import Descent, NoiseTest
 from lightning_bilevel.solvers.torch_optimizer import TorchOptimizer
 
-Loop = DoubleLoop | SingleLoop | NewtonLoop
-"""A rule for x."""
-
 
 @dataclass(kw_only=True)
 class AdaptiveState(PhasedState):

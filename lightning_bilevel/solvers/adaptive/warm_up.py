@@ -1,4 +1,4 @@
-"""When y trains alone: until it is near a minimum, and whenever its running statistics have fallen behind it."""
+"""y trains alone until it is near a minimum. While its running statistics lag behind it, x can only weaken."""
 
 from dataclasses import dataclass, field
 
@@ -8,7 +8,7 @@ from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import Scale, measure_scale
 from lightning_bilevel.implicit.collapse import below_swamping, has_collapsed
 from lightning_bilevel.numerics.statistics import Mean
-from lightning_bilevel.solvers.adaptive.watchdog import Watchdog, fraction_done, run_length
+from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
 from lightning_bilevel.solvers.descent import Descent
 
 _LEVELLED, _LONGEST = 0.03, 0.14
@@ -36,11 +36,9 @@ class WarmUp:
     gap: Mean = field(default_factory=Mean)
     """f in evaluation mode less f in training mode, in this window."""
 
-    @property
-    def over(self) -> bool:
-        return self.trained and not self.stale
-
-    def observe(self, oracle: Oracle, watchdog: Watchdog, level: Mean | None, gap: float) -> None:
+    def observe(
+        self, oracle: Oracle, watchdog: Watchdog, level: Mean | None, gap: float, is_racing: bool = False
+    ) -> None:
         """`level` is the mean of f, at the end of a window."""
         self.gap.add(gap)
         if level is None:
@@ -49,8 +47,8 @@ class WarmUp:
         if not self.trained:
             fall = abs(watchdog.first_loss - level.value)
             falling = self.previous is None or self.previous - level.value + level.error > _LEVELLED * fall
-            waiting = falling and oracle.clock - self.began < _LONGEST * run_length(oracle)
-            self.trained, self.quick, self.previous = not (waiting or self.stale), not falling, level.value
+            waiting = (falling or is_racing) and oracle.clock - self.began < _LONGEST * oracle.run_length
+            self.trained, self.quick, self.previous = not waiting, not falling, level.value
             if self.trained:
                 watchdog.keep(oracle, level, Scale())
 
@@ -61,7 +59,7 @@ class WarmUp:
             self.restarts += 1
             return self._begin(oracle, watchdog, x)
         learned = level.value < watchdog.first_loss - _LEVELLED * abs(watchdog.first_loss)
-        if learned or self.restarts >= _RESTARTS or fraction_done(oracle) > _LAST_RESTART:
+        if learned or self.restarts >= _RESTARTS or oracle.fraction_done > _LAST_RESTART:
             return None
         if not has_collapsed(oracle, start := Pair(oracle.x, watchdog.start[1])):
             return None
@@ -76,9 +74,9 @@ class WarmUp:
 
         A large x can fit the one y beside it, and be worth little to a fresh one (Vicol and others, 2022).
         """
-        if not (self.over and self.quick and oracle.horizon == run_length(oracle)):
+        if not (self.trained and self.quick and oracle.horizon == oracle.run_length):
             return None
-        due = oracle.clock - self.began >= _CYCLE * run_length(oracle) and fraction_done(oracle) < _LAST_CYCLE
+        due = oracle.clock - self.began >= _CYCLE * oracle.run_length and oracle.fraction_done < _LAST_CYCLE
         return self._begin(oracle, watchdog, oracle.x) if due else None
 
     def _begin(self, oracle: Oracle, watchdog: Watchdog, x: Tensor) -> Pair:

@@ -1,0 +1,1 @@
+"""Networks with one learned decay, against Adam at its best rate."""
