@@ -6,6 +6,7 @@ The formulas are those of Sinha, Malo and Deb (2014), Mitsos and Barton (2006) a
 import argparse
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,15 @@ from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from benchmarks.running import Row, fit_small, print_table
-from lightning_bilevel import BilevelLightningModule, certify, multistart
+from lightning_bilevel import AdaptiveTPHSD, BilevelLightningModule, certify, multistart
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 Box = list[tuple[float, float]]
 FREE, UNIT, WIDE = (-math.inf, math.inf), (-1.0, 1.0), (-5.0, 10.0)
+
+
+_SOLVER = partial(AdaptiveTPHSD, select_minimum=True)
+"""These suites pose the optimistic problem, and their f reads no data."""
 
 
 class Case(NamedTuple):
@@ -227,7 +232,7 @@ def is_optimal(module: Boxed) -> bool:
 def measure(name: str, starts: int) -> Row:
     case, reached, solved, false, outside = CASES[name], 0, 0, 0, 0
     for seed in range(starts):
-        module = fit_small(Boxed(case, seed), 1000)
+        module = fit_small(Boxed(case, seed, solver=_SOLVER()), 1000)
         found = certify(module)
         reached += found.feasible and is_optimal(module)
         solved, false = solved + found.solved, false + (found.solved and not is_local_solution(module))
@@ -240,7 +245,7 @@ def measure(name: str, starts: int) -> Row:
 def restarted(names: list[str], seed: int) -> Iterator[Row]:
     missed, outranked = [], []
     for name in names:
-        found = multistart(Boxed(CASES[name], seed), seed=seed)
+        found = multistart(Boxed(CASES[name], seed, solver=_SOLVER()), seed=seed)
         false = sum(not is_local_solution(end.module) for end in found.solutions)
         optimal = [is_optimal(end.module) for end in found.solutions]
         missed += [name] * (not any(optimal))

@@ -24,8 +24,7 @@ class LowerOnlyState(SolverState):
 class LowerOnly(Solver[LowerOnlyState]):
     """Trains y on the lower loss and leaves x alone: a baseline, and the honest test of a learned x.
 
-    With no argument, y takes the steps of the module's `configure_optimizers`, or else
-    the steps that it takes under `AdaptiveTPHSD`.
+    With no argument, y takes the steps of the module's `configure_optimizers`, or else those of `AdaptiveTPHSD`.
 
     Args:
         optimizer: Builds a torch optimiser from the lower parameters, to take the steps instead.

@@ -23,6 +23,7 @@ from lightning_bilevel import (
     SineProblem,
     SwitchCallback,
 )
+from lightning_bilevel.callbacks.course import Course
 from tests.support import Regression, callback, fit, regression_data
 
 
@@ -133,6 +134,15 @@ def test_a_fit_that_made_things_worse_warns_and_never_advises_its_own_solver(sol
         text = report(module, 10)
     assert "made things worse" in text
     assert ("default solver" in text) == isinstance(solver, SOBA)
+
+
+@pytest.mark.parametrize("start", [2.3, 15.0, 1e3])
+@pytest.mark.parametrize(("end", "worse"), [(1.5, True), (0.52, False)])
+def test_a_loss_that_triples_after_its_best_is_noticed_from_any_start(start, end, worse):
+    course = Course()
+    for step, loss in enumerate([start, 0.5, end]):
+        course.add(loss, step, window=1)
+    assert course.worse_than_best == worse
 
 
 def test_the_default_solver_is_not_advised_to_itself_at_a_maximum():

@@ -5,6 +5,8 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks.solvers.crowded import Crowded
 from benchmarks.solvers.hard import Formula
@@ -120,3 +122,34 @@ def test_most_wrong_labels_get_a_negative_logit(options, scale, batch_size, prec
     fit(module, 200, labelled(batch_size, scale), precision=precision)
     assert module.solver_state.coordinates.crowding
     assert share_right(module) > (0.6 if "decay" in options else 0.75)
+
+
+class Prototypes(BilevelLightningModule):
+    """Three rows of 50 features, from which a linear classifier is to learn three classes."""
+
+    def __init__(self):
+        super().__init__()
+        self.x, self.y = nn.Parameter(0.3 * torch.randn(3, 50)), nn.Parameter(torch.zeros(50, 3))
+        self.released = []
+
+    def upper_parameters(self):
+        return [self.x]
+
+    def upper_loss(self, batch):
+        return cross_entropy(batch[0] @ self.y, batch[1])
+
+    def lower_loss(self, batch):
+        return cross_entropy(self.x @ self.y, torch.arange(3)) + 0.05 * self.y.square().sum()
+
+    def on_train_batch_end(self, *_):
+        self.released.append(self.solver_state.coordinates.held_out.passed)
+
+
+@pytest.mark.parametrize("informative", [True, False])
+def test_x_is_released_only_if_held_out_rows_confirm_its_moves(informative):
+    labels = torch.randint(3, (2400,))
+    inputs = torch.randn(2400, 50) + informative * 0.4 * torch.randn(3, 50)[labels]
+    fit(module := Prototypes(), 120, DataLoader(TensorDataset(inputs[:400], labels[:400]), 32, shuffle=True))
+    assert module.solver_state.coordinates.crowding
+    assert any(module.released) == informative
+    assert (((inputs[400:] @ module.y).argmax(1) == labels[400:]).float().mean() > 0.9) == informative

@@ -75,8 +75,8 @@ def assert_learns(model, steps=120, compile_whole=False):
     """From a decay that is too strong, which must end at less than half of it."""
     module = LearnedWeightDecay(model, initial_decay=TOO_STRONG)
     data, (inputs, labels) = BilevelDataModule(signs(200), signs(400), 32), signs(500).tensors
-    fitted = torch.compile(module, backend="aot_eager") if compile_whole else module
-    fit(fitted, steps, data, report=True, limit_val_batches=0)
+    given = torch.compile(module, backend="aot_eager") if compile_whole else module
+    fit(given, steps, data, report=True, limit_val_batches=0)
     with torch.no_grad():
         assert (module.eval()(inputs).argmax(1) == labels).float().mean() > 0.9
     assert module.decays()["model"] < TOO_STRONG / 2
@@ -136,3 +136,17 @@ def test_a_lower_loss_that_is_flat_everywhere():
     module = Formula(lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, lambda x, y: 0 * y, x=0, y=0)
     fit(module, 200)
     assert flat(module).tolist() == pytest.approx([1, 3], abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1.0, 255.0])
+def test_a_penalty_that_makes_up_much_of_the_lower_loss_is_not_weak_in_any_units(unit):
+    """On raw pixels ‖v‖ starts so large that the penalty's gradient is lost in it, and the watchdog excused any x."""
+    rows = TensorDataset(unit * torch.rand(400, 100), torch.randint(10, (400,)))
+    weak = []
+    for decay in (1e-6, 0.1):
+        module = LearnedWeightDecay(
+            nn.Sequential(nn.Linear(100, 32), nn.ReLU(), nn.Linear(32, 10)), initial_decay=decay
+        )
+        fit(module, 60, BilevelDataModule(rows, rows, 32), limit_val_batches=0)
+        weak.append(module.solver_state.coordinates.scale.is_weak)
+    assert weak == [True, False]

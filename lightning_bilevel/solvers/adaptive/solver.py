@@ -35,34 +35,25 @@ _LATEST_FINISH = 0.8
 class AdaptiveTPHSD(Solver[AdaptiveState]):
     """The default solver: TPHSD's two phases, with a hypergradient and step sizes that it finds itself.
 
-    It is this project's own method. It is measured, not proved. With d a subgradient of f, v = ∇_y g, H = ∇²_yy g and
-    the hypergradient d_x + ∇²_xy g · λ, where Hλ = -d_y, a run starts in FRG::
+    It is this project's own method. It is measured, not proved. In both phases y descends g, and x follows the
+    hypergradient. y takes the steps of the module's `configure_optimizers`, or else Adam's at a rate that wins a short
+    race, or without noise Nesterov's. When f has clearly risen, the run goes back and continues with shorter steps.
 
-        FRG:  y takes Nesterov steps on v, at a rate of about 1/‖H‖, and x follows the hypergradient:
-              up to 50 entries         a double loop, with one step of Rprop a round
-              more, convex, no noise   rounds of truncated Newton, conjugate gradients and Rprop
-              more otherwise           a single loop, with one step of Adam beside each of y's
-              When f has clearly risen, in evaluation mode, the run goes back and continues with shorter steps.
-        TMG, once ‖v‖ is within the tolerance:
-              without noise, BFGS through feasible points, to full precision
-              with noise, the steps of FRG go on, and y also descends f where g leaves it free
-
-    With bounds or proximal terms every step is a projected or proximal one. TMG goes back to FRG, and `SwitchCallback`
-    halves the tolerance, when feasibility is lost, y cannot be solved for, or y is at a saddle of g. A run that
-    explodes ends in a `DivergenceError`, with the last sound parameters in the module.
+    A run starts in FRG, and enters TMG once ‖∇_y g‖ is within the tolerance. Without noise, TMG is BFGS through
+    feasible points, to full precision. It returns to FRG, and `SwitchCallback` halves the tolerance, when feasibility
+    is lost or y is at a saddle of g. Bounds and proximal terms are honoured. No step takes over 1,000 gradients.
 
     Args:
         lower_optimizer: Builds a torch optimiser from the lower parameters, to take y's steps instead.
         lower_scheduler: Builds a scheduler from that optimiser. It advances at every step.
         upper_optimizer: The same for x.
         upper_scheduler: The same for x.
-        hold_back: Regularise x against overfitting the upper data, at the price of a biased answer. None
-            does so when x has 100 entries or more, and at least one for every four upper samples.
+        hold_back: Regularise x against overfitting the upper data, except while held-out batches confirm its moves.
+            None does so when x has 100 entries or more, and at least one for every four upper samples.
         hessian_product: "auto" takes a finite difference where a check finds it accurate or double
             backward is missing, and double backward otherwise.
-        select_minimum: At the first step, let f choose among the minima of g. That trains y on f, so never ask for it
-            where f is a validation loss. None does so where there are no batches, f reads no tensor of data, and y has
-            no optimiser of your own. A y that was trained before, or starts beside a minimum, stays in its basin.
+        select_minimum: Let f choose among the minima of g. That trains y on f, so never ask for it where f is a
+            validation loss. None means False, except for the built-in analytic problems.
 
     Example:
         >>> from functools import partial
@@ -214,10 +205,10 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             notes.append(
                 f"A move of x was taken back {'once' if returns == 1 else f'{returns} times'}, as it did not help."
             )
-        if state.coordinates.crowding:
+        if state.coordinates.crowding and not state.coordinates.held_out.passed:
             notes.append(
                 "x is large for the upper data, so it was held back from fitting them exactly and will not "
-                "be stationary. Judge it by `refit`."
+                "be stationary. Judge it by `refit`, and compare with `hold_back=False`."
             )
         if state.descent.retreats > max(5, state.steps / 50):
             notes.append(

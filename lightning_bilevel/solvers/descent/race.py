@@ -118,7 +118,8 @@ class Race:
         elif self.is_over:
             means = [math.inf if r.y is None else fmean(r.losses[self.shifted_at :]) for r in (slow, middle, fast)]
             left, right = (min(max(mean - means[1], 0.0), 1e30) for mean in means[::2])
-            self.rate *= _SPACING ** (0.5 * (left - right) / (left + right or 1.0))
+            vertex = 0.5 * (left - right) / (left + right or 1.0)
+            self.rate *= _SPACING ** (min(vertex, 0.0) if is_decided else vertex)
         if self.is_over:
             self.rate /= _SPACING**self.middle.lag
             self.slow, self.fast, self.middle = Runner(), Runner(), Runner(self.middle.adam, self.middle.y)
