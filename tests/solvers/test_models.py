@@ -95,6 +95,17 @@ def test_a_deep_batch_norm_network_trains_although_its_curvature_is_huge():
     assert_learns(chain(nn.Linear(8, 32), *blocks, nn.Linear(32, 8)))
 
 
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_network_that_already_fits_its_data_is_not_taken_for_convex(hidden):
+    model, inputs = (
+        nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 2)) if hidden else nn.Linear(8, 2),
+        torch.randn(64, 8),
+    )
+    rows = TensorDataset(inputs, model(inputs).detach() + 0.01)
+    fit(module := LearnedWeightDecay(model, nn.MSELoss()), 3, BilevelDataModule(rows, rows, 64), limit_val_batches=0)
+    assert module.solver_state.convexity.convex is not hidden
+
+
 def test_a_module_compiled_as_a_whole():
     assert_learns(chain(nn.Linear(8, 8), nn.Tanh()), compile_whole=True)
 

@@ -93,13 +93,13 @@ class Watchdog:
         return Pair(x, y)
 
     def _suspects(self, oracle: Oracle, level: Mean, scale: Scale) -> bool:
-        """Otherwise a rise of f is y's own doing: x has hardly acted, or y overfits under the kept penalty too."""
+        """Otherwise a rise of f is y's own doing: x has hardly acted, or y overfits although x has grown stronger."""
         if scale.provisional:
             return self.x_has_moved(oracle)
         x, y, *_ = self.kept
-        if scale.is_weak or not scale.between(x, oracle.x).abs().max() > _NOTICEABLE:
+        if scale.is_weak or not (move := scale.between(x, oracle.x)).abs().max() > _NOTICEABLE:
             return False
-        if not scale.growth.all():
+        if not (scale.growth.all() and (move * scale.growth).sum() > 0):
             return True
         then, now = Pair(x, y), Pair(x, oracle.y)
         in_g, in_f = oracle.read(*(loss(now) - loss(then) for loss in (oracle.lower_value, oracle.upper_value)))
