@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import LowerGradient, NonFinite, Oracle, Pair
+from lightning_bilevel.derivatives.constraints.prox_step import shorten_prox_step
 from lightning_bilevel.implicit.curvature import equilibration, row_norms
 from lightning_bilevel.numerics.conjugate_gradients import LinearSolution, conjugate_gradients
 from lightning_bilevel.numerics.power import unit
@@ -75,7 +76,8 @@ def solve_lower(
         radius = _GROWTH * radius if fraction == 1 or short else fraction * length
         if lower.smooth and not short and fraction < _BACKTRACKS[1]:  # The step misjudged which entries are free.
             nearer, passes = _proximal_gradient(oracle, nearer), passes - _PROXIMAL_STEPS
-            radius = max(radius, *oracle.read((nearer.point.y - lower.point.y).norm()))
+            (moved,) = oracle.read((nearer.point.y - lower.point.y).norm())
+            radius = max(radius, moved, bool(moved) * root_epsilon(rows) * size)  # Beside a maximum they hardly move.
         lower, before, (residual,) = nearer, residual, oracle.read(nearer.feasibility)
         if not radius or short_steps >= (2 if residual > before / 2 else _SHORT_STEPS):
             return LowerSolution(lower, short)
@@ -128,7 +130,12 @@ def _proximal_gradient(oracle: Oracle, lower: LowerGradient) -> LowerGradient:
     with suppress(NonFinite):
         for _ in range(_PROXIMAL_STEPS):
             trial = oracle.lower(Pair(lower.point.x, oracle.geometry.advance(lower, _MOMENTUM * move)))
-            if not oracle.read(lower.value - trial.value)[0] > 0:
+            fall, size = oracle.read(lower.value - trial.value, lower.value.abs())
+            if fall > 0:
+                lower, move = trial, trial.point.y - lower.point.y
+            elif move.any() or not -fall > root_epsilon(move) * size:
                 break
-            lower, move = trial, trial.point.y - lower.point.y
+            else:
+                shorten_prox_step(oracle.problem)
+                lower = oracle.lower(lower.point)
     return linearise(oracle, lower.point)

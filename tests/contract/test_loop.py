@@ -114,7 +114,7 @@ def test_memory_is_flat_over_many_steps(name, steps):
 
     class Census(Regression):
         def on_train_batch_end(self, *_):
-            if self.global_step in (400, steps):
+            if self.global_step in (2 * steps // 3, steps):
                 gc.collect()
                 alive.append(sum(item.numel() for item in gc.get_objects() if type(item) is torch.Tensor))
 

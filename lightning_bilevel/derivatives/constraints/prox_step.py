@@ -10,7 +10,13 @@ _ROUNDS, _SHIFT = 3, 1e-3
 """‖H‖ comes from 3 rounds of the power iteration, on secants of length 1e-3 (1 + ‖y‖)."""
 _FRACTION, _REACH = 0.25, 0.4
 """s = 0.25 / ‖H‖. Where g is all but linear, ‖∇g‖ / (0.4 (1 + ‖y‖)) stands for ‖H‖."""
-_LONGEST_WAIT = 50
+_LONGEST_WAIT, _SHORTENING = 50, 10
+
+
+def shorten_prox_step(problem: Problem) -> None:
+    """Backtracking, after a plain proximal step has raised g: s may have been measured where H vanishes."""
+    assert problem.prox_step
+    problem.prox_step = problem.prox_step[0] / _SHORTENING, problem.prox_step[1]
 
 
 def refresh_prox_step(problem: Problem, y: Tensor, gradient_at: Callable[[Tensor], Tensor], clock: int) -> float:

@@ -60,11 +60,8 @@ class ReducedGradient(ReducedDescent):
 
 def escape(oracle: Oracle, here: Pair, loss: float) -> Response | None:
     """A clearly lower point, if `here` is a saddle, a maximum or a plateau of f."""
-    escapes = UpperEscapes(oracle, Response(oracle.lower(here), loss), partial(respond, oracle))
     bar = loss - root_epsilon(here.x) * abs(loss)
+    escapes = UpperEscapes(oracle, Response(oracle.lower(here), loss), lambda at, _: respond(oracle, at, below=bar))
     with suppress(OutOfBudget):
-        for end in (end for descent in escapes for end in deque(descent, maxlen=1) if end.loss < bar):
-            with suppress(*OUTSIDE_DOMAIN):
-                if (found := respond(oracle, end.lower.point)).loss < bar:
-                    return found
+        return next((end for descent in escapes for end in deque(descent, maxlen=1) if end.loss < bar), None)
     return None
