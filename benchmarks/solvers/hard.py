@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_bilevel import BilevelLightningModule
+from lightning_bilevel import AdaptiveTPHSD, BilevelLightningModule
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -37,6 +37,8 @@ class Case(NamedTuple):
     x: Any
     y: Any
     optimum: float
+    selects: bool = False
+    """Whether g has several minima, among which f is to choose."""
 
     def build(self, upper_scale: float = 1.0, lower_scale: float = 1.0, **kwargs: Any) -> Formula:
         return Formula(
@@ -44,7 +46,7 @@ class Case(NamedTuple):
             lambda x, y: lower_scale * self.lower(x, y),
             self.x,
             self.y,
-            **kwargs,
+            **{"solver": AdaptiveTPHSD(select_minimum=self.selects), **kwargs},
         )
 
 
@@ -65,6 +67,7 @@ def quadratic(n_x: int, n_y: int, condition: float, rank: int | None = None) -> 
         torch.zeros(n_x),
         torch.zeros(n_y),
         float((pinned @ best - wanted).square().sum() / 2 + best.square().sum() / 20),
+        rank < n_y,
     )
 
 
@@ -83,10 +86,10 @@ CASES: dict[str, Case] = {
         lambda x, y: torch.maximum((y - 1).square().sum(), (x + 1).square().sum()), _follow, [2, -3], [0, 1], 2.0
     ),
     "free part of y": Case(
-        lambda x, y: (y[0] - 1) ** 2 + (y[1] - 3) ** 2 + x**2, lambda x, y: _follow(x, y[0]), 2.0, [0, 0], 0.5
+        lambda x, y: (y[0] - 1) ** 2 + (y[1] - 3) ** 2 + x**2, lambda x, y: _follow(x, y[0]), 2.0, [0, 0], 0.5, True
     ),
     "valley of minima": Case(
-        lambda x, y: (x - y[1]) ** 2 + (y[0] - 1) ** 2, lambda x, y: y[0] ** 2 / 2 - x * y[0], 3.0, [0, -2], 0.0
+        lambda x, y: (x - y[1]) ** 2 + (y[0] - 1) ** 2, lambda x, y: y[0] ** 2 / 2 - x * y[0], 3.0, [0, -2], 0.0, True
     ),
     "ring of minima": Case(
         lambda x, y: (y[0] - 3) ** 2 + (y[1] - 4) ** 2 + (x - 1) ** 2,
@@ -94,6 +97,7 @@ CASES: dict[str, Case] = {
         1.0,
         [-1.0, 0.5],
         8.0,
+        True,
     ),
     "strong pull": Case(lambda x, y: 1000 * (y - 5) ** 2 + 1000 * x**2, _follow, 0.0, 0.0, 12500.0),
     "unbounded off the set": Case(lambda x, y: (x - 2) ** 2 - 50 * (y - x) ** 2 + y, _follow, 0.0, 1.0, 1.75),

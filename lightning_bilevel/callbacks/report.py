@@ -163,6 +163,10 @@ class ReportCallback(Callback):
             lines.append(f"Every stationary point of the lower loss is feasible. Try {other}another start.")
         elif _is_whole(run) and not found.feasible:
             lines.append("Run more steps, and check that the lower loss has a minimum.")
+        elif whole and found.feasible and not (found.solved or found.plateau) and _keeps_y_from_f(run):
+            lines.append(
+                "If g leaves a part of y free and f is no validation loss, `select_minimum=True` lets f place it."
+            )
         return lines
 
     def _has_full_batches(self, run: Run, trainer: Trainer) -> bool:
@@ -202,6 +206,10 @@ def _optimizers(run: Run) -> list[str]:
             "`self.lower_parameters()` alone, and the solver sizes the steps of x."
         )
     return notes
+
+
+def _keeps_y_from_f(run: Run) -> bool:
+    return isinstance(run.solver, AdaptiveTPHSD) and not run.solver.selects(run.problem)
 
 
 def _is_whole(run: Run) -> bool:

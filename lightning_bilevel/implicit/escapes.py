@@ -6,6 +6,7 @@ assumed here: a perturbation grows from a tiny size until the loss clearly answe
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -58,9 +59,11 @@ class UpperEscapes:
         unsolved: Whether y could not be found after one of the first, short moves.
     """
 
-    def __init__(self, oracle: Oracle, here: Response, respond: Respond, error: float = 0.0) -> None:
-        """`error` is that of `here.loss` beyond rounding."""
-        self.oracle, self.here, self.respond = oracle, here, respond
+    def __init__(
+        self, oracle: Oracle, here: Response, respond: Respond, error: float = 0, selects: bool = True
+    ) -> None:
+        """`error` is that of `here.loss` beyond rounding. Without `selects`, only x is perturbed."""
+        self.oracle, self.here, self.respond, self.selects = oracle, here, respond, selects
         self.point, self.d = here.lower.point, oracle.upper(here.lower.point)
         (x, y), d = self.point, self.d
         (carried,) = oracle.read((d.x * x).norm() + (d.y * y).norm())
@@ -70,7 +73,7 @@ class UpperEscapes:
 
     def __iter__(self) -> Iterator[Iterator[Response]]:
         """Each descent, as those of its points that are below `here`."""
-        for first in self._directions():
+        for first in islice(self._directions(), 1 + self.selects):
             direction, shortest = first, 0.0
             for _ in range(_ROUNDS):
                 flat: list[tuple[Pair, float]] = []
@@ -153,7 +156,9 @@ class UpperEscapes:
             if point.loss < loss - self.noise:
                 yield point
             try:
-                found = descent.line_search(self.oracle, point.lower.point, point.loss, self.respond, stride)
+                found = descent.line_search(
+                    self.oracle, point.lower.point, point.loss, self.respond, self.selects, stride
+                )
             except OUTSIDE_DOMAIN:
                 found = None
             if found is None:

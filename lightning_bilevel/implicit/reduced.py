@@ -27,7 +27,7 @@ _FAILURES = 4
 
 @dataclass
 class ReducedDescent:
-    """y also descends f in the directions that g leaves free."""
+    """With `selects`, y also descends f in the directions that g leaves free. That trains y on f."""
 
     bfgs: Bfgs = field(default_factory=Bfgs)
     gradient: Tensor | None = None
@@ -36,13 +36,14 @@ class ReducedDescent:
     """Whether the last line search ended because y could not be found even after its shortest step."""
 
     def line_search(
-        self, oracle: Oracle, here: Pair, loss: float, respond: Respond, stride: float | None = None
+        self, oracle: Oracle, here: Pair, loss: float, respond: Respond, selects: bool, stride: float | None = None
     ) -> Response | None:
         """A point with a lower f, if there is one. `stride` is the length of the first step, where that is known."""
         geometry, lower = oracle.geometry, oracle.lower(here, products=self.gradient is None, precise=True)
         (size,) = oracle.read(1 + here.x.norm())
         if self.gradient is None:
-            self.bfgs, (self.gradient, self.multiplier) = Bfgs(stride or _FIRST_STRIDE * size), _gradient(oracle, lower)
+            self.bfgs = Bfgs(stride or _FIRST_STRIDE * size)
+            self.gradient, self.multiplier = _gradient(oracle, lower, selects)
         solved: list[bool] = []
 
         def evaluate(move: Tensor) -> Trial[tuple[Response, Tensor, Tensor]] | None:
@@ -54,7 +55,7 @@ class ReducedDescent:
                 solved.append(found.loss < math.inf)
                 if not found.loss < loss:
                     return None
-                gradient, multiplier = _gradient(oracle, found.lower)
+                gradient, multiplier = _gradient(oracle, found.lower, selects)
             except OUTSIDE_DOMAIN:
                 return None
             made = Pair(found.lower.point.x - here.x, step.y).joined()
@@ -71,11 +72,11 @@ class ReducedDescent:
         return found
 
 
-def _gradient(oracle: Oracle, lower: LowerGradient) -> tuple[Tensor, Tensor]:
+def _gradient(oracle: Oracle, lower: LowerGradient, selects: bool) -> tuple[Tensor, Tensor]:
     """The hypergradient joined to ∇_y f projected onto the null space of H, and λ."""
     d = oracle.upper(lower.point)
     found = hypergradient(oracle, lower, d, _ITERATIONS)
-    singular = found.converged and bool(found.y.norm() > root_epsilon(d.y) * d.y.norm())
+    singular = selects and found.converged and bool(found.y.norm() > root_epsilon(d.y) * d.y.norm())
     return Pair(found.x, found.y * singular).joined(), found.multiplier
 
 

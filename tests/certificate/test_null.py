@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.solvers.hard import Formula
-from lightning_bilevel import L1, certify
+from lightning_bilevel import L1, AdaptiveTPHSD, certify
 from tests.support import fit
 from tests.tuning_support import TRAIN, VALIDATION, exact_loss
 
@@ -157,6 +157,8 @@ def test_a_maximum_is_named():
     ],
 )
 def test_a_fit_leaves_such_a_start(case, least):
-    fit(module := InUnits(case), 200)
+    module = InUnits(case)
+    module.solver = AdaptiveTPHSD(select_minimum=case is OTHERS["a free y on a hump"])
+    fit(module, 200)
     assert module.upper_loss(None).item() == pytest.approx(least, abs=1e-6)
     assert certify(module).solved

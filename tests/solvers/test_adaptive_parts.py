@@ -184,7 +184,7 @@ def test_a_finishing_method_finds_the_point_and_its_multiplier_through_feasible_
     _, steps = oracles(y=0.0, upper=lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, steps=150)
     method, point, loss = method(), Pair(*torch.zeros(2, 1, dtype=torch.float64)), 10.0
     for oracle in steps:
-        if not method.done and (found := method.step(oracle, point, loss)):
+        if not method.done and (found := method.step(oracle, point, loss, False)):
             assert found.loss < loss
             assert found.lower.feasibility < 1e-12
             point, loss = found.lower.point, found.loss

@@ -19,5 +19,5 @@ def test_the_rounding_of_a_stiff_entry_does_not_excuse_another_that_f_has_moved(
     )
     x, y = oracle.origin
     method = AugmentedLagrangian([x, y.new_tensor([1.3, 0.0])], 0 * y, penalty=1.0, jacobian=1e3, bfgs=Bfgs(0.01))
-    found = method.step(oracle, oracle.origin, loss=2.0)
+    found = method.step(oracle, oracle.origin, loss=2.0, selects=True)
     assert found.lower.point.y.tolist() == pytest.approx([1, 0], abs=1e-9)

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from benchmarks.solvers.hard import Formula
-from lightning_bilevel import BilevelDataModule, LearnedWeightDecay
+from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, LearnedWeightDecay
 from tests.support import Regression, fit, flat, samples
 
 
@@ -143,10 +143,12 @@ def test_a_lower_gradient_that_is_exactly_zero():
     assert flat(module).tolist() == pytest.approx([2, 2], abs=1e-6)
 
 
-def test_a_lower_loss_that_is_flat_everywhere():
-    module = Formula(lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, lambda x, y: 0 * y, x=0, y=0)
+@pytest.mark.parametrize(("selects", "y"), [(True, 3), (None, 0)])
+def test_a_lower_loss_that_is_flat_everywhere(selects, y):
+    solver = AdaptiveTPHSD(select_minimum=selects)
+    module = Formula(lambda x, y: (y - 3) ** 2 + (x - 1) ** 2, lambda x, y: 0 * y, x=0, y=0, solver=solver)
     fit(module, 200)
-    assert flat(module).tolist() == pytest.approx([1, 3], abs=1e-6)
+    assert flat(module).tolist() == pytest.approx([1, y], abs=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1.0, 255.0])

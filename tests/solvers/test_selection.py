@@ -79,6 +79,25 @@ def test_a_module_that_holds_its_data_ends_as_without_it(kind):
     assert flat(default).equal(flat(off))
 
 
+@pytest.mark.parametrize("features", [30, 700], ids=["the reduced gradient", "the Lagrangian"])
+@pytest.mark.parametrize("asked", [None, True])
+def test_f_trains_what_the_training_rows_leave_free_only_if_asked(features, asked, messages):
+    inputs, targets = torch.randn(2, 10, features, dtype=torch.float64), torch.randn(2, 10, dtype=torch.float64)
+    module = Formula(
+        lambda x, y: (inputs[1] @ y - targets[1]).square().mean(),
+        lambda x, y: (x.sigmoid().repeat(5) * (inputs[0] @ y - targets[0]).square()).mean(),
+        [0, 0],
+        torch.zeros(features),
+        solver=AdaptiveTPHSD(select_minimum=asked),
+    )
+    fit(module, 150, report=True)
+    assert ("`select_minimum=True`" in messages.getvalue()) == (not asked)
+    if asked:
+        assert upper(module) < 1e-8
+    else:
+        torch.testing.assert_close(module.y.data, inputs[0].pinverse() @ targets[0], rtol=0, atol=1e-3)
+
+
 def test_asked_for_it_trains_y_on_the_validation_data():
     default, on = Holding("weights"), Holding("weights", solver=ON())
     fit(default, 1), fit(on, 1)

@@ -37,10 +37,10 @@ class Finish:
     prox_step: float = math.inf
     """When y was last solved for."""
 
-    def step(self, oracle: Oracle) -> tuple[Pair, str | None]:
+    def step(self, oracle: Oracle, selects: bool) -> tuple[Pair, str | None]:
         """The next point, and the reason to go back to FRG if there is one."""
         try:
-            return self._restore(oracle) or self._descend(oracle)
+            return self._restore(oracle) or self._descend(oracle, selects)
         except OutOfBudget:
             return oracle.origin, "stalled"
 
@@ -62,16 +62,16 @@ class Finish:
         self.reduced, self.lagrangian, self.examined = ReducedGradient(), AugmentedLagrangian(), False
         return None
 
-    def _descend(self, oracle: Oracle) -> tuple[Pair, str | None]:
+    def _descend(self, oracle: Oracle, selects: bool) -> tuple[Pair, str | None]:
         here, bounded, found = Pair(*self.point), bool(oracle.problem.region), None
         if (bounded or is_small(oracle)) and not self.reduced.done:
-            found = self.reduced.step(oracle, here, self.loss)
+            found = self.reduced.step(oracle, here, self.loss, selects)
         elif not (bounded or self.lagrangian.done):
-            found = self.lagrangian.step(oracle, here, self.loss)
+            found = self.lagrangian.step(oracle, here, self.loss, selects)
         elif self.reduced.lost:
             return here, "stalled"
         elif not self.examined:
-            found, self.examined = escape(oracle, here, self.loss), True
+            found, self.examined = escape(oracle, here, self.loss, selects), True
             if found:
                 self.reduced, self.lagrangian, self.examined = ReducedGradient(), AugmentedLagrangian(), False
         if found:

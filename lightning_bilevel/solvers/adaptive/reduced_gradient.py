@@ -30,13 +30,13 @@ class ReducedGradient(ReducedDescent):
     """How many of the compass's points earlier steps have tried in vain, before their budget ran out."""
     done: bool = False
 
-    def step(self, oracle: Oracle, here: Pair, loss: float) -> Response | None:
+    def step(self, oracle: Oracle, here: Pair, loss: float, selects: bool) -> Response | None:
         """A point with a lower f, or None if this step has found none."""
         enough = root_epsilon(here.x) * abs(loss)
         if not self.polled:
             self.losses = [*self.losses[-_PATIENCE:], loss]
             if len(self.losses) <= _PATIENCE or self.losses[0] - loss > enough:
-                if found := self.line_search(oracle, here, loss, partial(respond, oracle)):
+                if found := self.line_search(oracle, here, loss, partial(respond, oracle), selects):
                     return found
                 if oracle.budget.refused:  # Shorter trials are cheaper.
                     self.bfgs.stride /= _SHORTENING
@@ -58,10 +58,10 @@ class ReducedGradient(ReducedDescent):
         return best
 
 
-def escape(oracle: Oracle, here: Pair, loss: float) -> Response | None:
+def escape(oracle: Oracle, here: Pair, loss: float, selects: bool) -> Response | None:
     """A clearly lower point, if `here` is a saddle, a maximum or a plateau of f."""
-    bar = loss - root_epsilon(here.x) * abs(loss)
-    escapes = UpperEscapes(oracle, Response(oracle.lower(here), loss), lambda at, _: respond(oracle, at, below=bar))
+    bar, start = loss - root_epsilon(here.x) * abs(loss), Response(oracle.lower(here), loss)
+    escapes = UpperEscapes(oracle, start, lambda at, _: respond(oracle, at, below=bar), selects=selects)
     with suppress(OutOfBudget):
         return next((end for descent in escapes for end in deque(descent, maxlen=1) if end.loss < bar), None)
     return None

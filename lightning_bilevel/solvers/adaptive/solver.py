@@ -103,16 +103,20 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         state.warm_up.began = clock
         return state
 
+    def selects(self, problem: Problem) -> bool:
+        """Whether f may train y."""
+        return problem.is_analytic if self.select_minimum is None else self.select_minimum
+
     def step(self, oracle: Oracle, state: AdaptiveState) -> Pair:
         try:
             self._examine(oracle, state)
             self._switch(oracle, state)
             loop = self._choose(oracle, state)
-            selects = oracle.problem.is_analytic if self.select_minimum is None else self.select_minimum
+            selects = self.selects(oracle.problem)
             if selects and not (oracle.clock or oracle.problem.is_trained) and (point := self._select(oracle)):
                 state.selected = True
             elif state.phase == TMG and self._is_exact(oracle, state):
-                point = self._finish(oracle, state)
+                point = self._finish(oracle, state, selects)
             elif point := loop.solve(oracle, state.watchdog, state.coordinates, state.descent.peak_norm):
                 state.jump(point)
             else:
@@ -171,11 +175,11 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         """On a large problem the steps of FRG are the quicker ones."""
         return is_small(oracle) or state.newton_loop.settled or oracle.fraction_done >= _LATEST_FINISH
 
-    def _finish(self, oracle: Oracle, state: AdaptiveState) -> Pair:
+    def _finish(self, oracle: Oracle, state: AdaptiveState, selects: bool) -> Pair:
         if state.switches[-1]["step"] == oracle.clock:  # A step has at most one switch.
             return oracle.origin
         with oracle.budget.limited(_MOST_EVALUATIONS), true_float32():
-            point, reason = state.finish.step(oracle)
+            point, reason = state.finish.step(oracle, selects)
         if state.watchdog.has_exploded(size := oracle.read(point.norm())[0]):
             raise state.watchdog.divergence(size)
         state.descent.last, state.watchdog.kept = list(point), []

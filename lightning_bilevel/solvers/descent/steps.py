@@ -88,8 +88,10 @@ class Descent:
         self, oracle: Oracle, lower: LowerGradient, gradient: Tensor, noisy: bool, own: TorchOptimizer | None = None
     ) -> tuple[Tensor, float]:
         """The next y, down `gradient`, which is v or close to it, and the learning rate."""
-        if noisy and not (own or self.race.steps) and self.stride is not None:  # ‖H‖ has shown that length to be safe.
-            self.race.rate = max(self.race.rate, oracle.read(self.stride)[0] / len(oracle.y) ** 0.5)
+        if noisy and not (own or self.race.steps):  # One of Nesterov's steps first shows a length that is safe.
+            noisy = self.stride is not None
+            length = 0.0 if self.stride is None else oracle.read(self.stride)[0]
+            self.race.rate = max(self.race.rate, length / len(oracle.y) ** 0.5)
         if own or noisy:  # Only Nesterov's steps are taken back after an overshoot.
             self.momentum.velocity = self.stride = None
         if own:
@@ -99,9 +101,8 @@ class Descent:
         if noisy:
             return self.race.step(oracle, lower, gradient, self.trust)
         move = self.momentum.move(gradient, rate := self.stable_rate(False), MOMENTUM[False])
-        length = vector_norm(move)
-        shrink = (self.radius / length).clamp_max(1.0)
-        self.stride = length * shrink
+        shrink = (self.radius / (full := vector_norm(move))).clamp_max(1.0)
+        self.stride = full * shrink
         assert self.momentum.velocity is not None
         self.momentum.velocity.mul_(shrink)
         y = torch.addcmul(oracle.y, move, shrink, out=move)
