@@ -49,10 +49,7 @@ class Transformer(nn.Module):
 
 
 class Job(NamedTuple):
-    """Training from scratch on scikit-learn's digits. A `size` of zero means the transformer.
-
-    In so short a run on digits, x never stops waiting for ResNet-18's running statistics. On `noise` it does.
-    """
+    """Training from scratch on scikit-learn's digits, or on `noise`. A `size` of zero means the transformer."""
 
     size: int
     batch_size: int

@@ -48,6 +48,7 @@ class SingleLoop(Loop):
         return step.where(~weakens, step * worth.clamp_max(1.0))
 
     def descend(self, oracle: Oracle, gradient: Tensor) -> Tensor:
+        self.adam = self.adam.copy()  # The step may still fail.
         direction, done = self.adam.direction(gradient, oracle.read(gradient.norm())[0], _BETAS), oracle.fraction_done
         schedule = min(1.0, self.adam.count / _RAMP) * (1 + _SLOWING * done) ** -0.6
         return direction.mul_(-_RATE * self.caution * schedule * min(1.0, (1 - done) / _STOPPING) ** 2)

@@ -20,7 +20,7 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop, selects: bool) -> Pa
     """One gradient of g. Where `loop` asks for a hypergradient, also one of f and one Hessian-vector product."""
     descent, watchdog, warm_up = state.descent, state.watchdog, state.warm_up
     in_evaluation = oracle.evaluation_value()
-    wanted = warm_up.trained and loop.wants_hypergradient
+    wanted = warm_up.trained and loop.wants_hypergradient and not descent.is_racing  # Both take much memory.
     in_training = None if wanted else oracle.upper_value()
     lower = oracle.lower(products=wanted or not descent.curvature.wait)
     image = state.multiplier.image(oracle, lower) if wanted else None

@@ -70,20 +70,21 @@ class Race:
     is_over: bool = False
 
     def step(self, oracle: Oracle, lower: LowerGradient, gradient: Tensor, trust: float) -> tuple[Tensor, float]:
-        """The next y, and the rate."""
+        """The next y, and the rate. To save memory the moments change in place, so call it after the last `read`."""
         if not self.steps:
             self.lap = min(max(int(_LAP * oracle.run_length), _SHORTEST_LAP), _LONGEST_LAP)
             self.slow.y = self.fast.y = oracle.y.view(-1)  # A view, so that their passes log nothing.
         self.steps += 1
         rate = trust * self.rate * min(self.steps / (_WARM_UP * self.lap), _annealing(oracle))
-        self.middle.step(oracle, lower, gradient, rate)
-        if not self.is_over:
-            self._run(oracle, lower, rate)
+        if self.is_over:
+            self.middle.step(oracle, lower, gradient, rate)
+        else:
+            self._run(oracle, lower, gradient, rate)
         y, self.middle.y = self.middle.y, None
         assert y is not None
         return y, rate
 
-    def _run(self, oracle: Oracle, lower: LowerGradient, rate: float) -> None:
+    def _run(self, oracle: Oracle, lower: LowerGradient, gradient: Tensor, rate: float) -> None:
         """A weight decay can make up most of g, and the runner that wipes out a pretrained y would then win. So what
         shrinking y gains is added back, at the decay that ⟨v, y⟩ / ‖y‖² shows."""
         along, size = oracle.read(lower.y @ oracle.y, oracle.y @ oracle.y)
@@ -94,13 +95,14 @@ class Race:
             runner.losses = [*runner.losses, loss + max(along, 0) / (size or 1) * max(self.first_size - own, 0) / 2]
             runner.lag = max(runner.lag - 1 / (_WARM_UP * self.lap), 0.0)
 
-        score(self.middle, lower)
         for runner, factor in ((self.slow, 1 / _SPACING), (self.fast, _SPACING)):
             y, runner.y = runner.y, None
             with suppress(*OUTSIDE_DOMAIN):
                 if y is not None:
                     score(runner, there := oracle.lower(Pair(oracle.x, y)))
                     runner.step(oracle, there, there.y, factor * rate)
+        self.middle.step(oracle, lower, gradient, rate)
+        score(self.middle, lower)
         if not self.steps % self.lap:
             self._end_lap(oracle)
 
@@ -110,10 +112,10 @@ class Race:
         self.is_over = is_decided or self.steps + lap > _LATEST * min(lap + 1, _LAP * oracle.run_length)
         fall = fmean(middle.losses[-2 * lap :][:lap]) - fmean(middle.losses[-lap:])
         if fast.leads(middle, lap, max(fall, 0.0)):  # To be a lap ahead is not worth the risk of ten times the rate.
-            self.slow, self.middle, self.fast = middle, fast, replace(fast, adam=replace(fast.adam), lag=1.0)
+            self.slow, self.middle, self.fast = middle, fast, replace(fast, adam=fast.adam.copy(), lag=1.0)
             self.rate, self.shifted_at = self.rate * _SPACING, self.steps
         elif slow.leads(middle, lap):
-            self.slow, self.middle, self.fast = replace(slow, adam=replace(slow.adam)), slow, middle
+            self.slow, self.middle, self.fast = replace(slow, adam=slow.adam.copy()), slow, middle
             self.rate, self.shifted_at = self.rate / _SPACING, self.steps
         elif self.is_over:
             means = [math.inf if r.y is None else fmean(r.losses[self.shifted_at :]) for r in (slow, middle, fast)]
