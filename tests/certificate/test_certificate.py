@@ -85,6 +85,7 @@ def test_a_kink_is_stationary_only_if_zero_is_among_its_subgradients():
     assert at_kink(1.5) == pytest.approx(0.5 / math.sqrt(2))
 
 
+@pytest.mark.slow
 def test_a_zero_hessian_and_a_single_element():
     module = QuarticProblem()
     module.x.data.zero_()

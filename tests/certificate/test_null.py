@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from benchmarks.solvers.hard import Formula
 from lightning_bilevel import L1, AdaptiveTPHSD, certify
-from tests.support import fit
+from tests.support import fit, slow
 from tests.tuning_support import TRAIN, VALIDATION, exact_loss
 
 
@@ -119,7 +119,7 @@ def assert_verdict(name, units, offsets=(0.0,) * 4, dtype=torch.float64):
     assert found.verdict.startswith("Solved" if name in MINIMA else "Not solved"), found
 
 
-@pytest.mark.parametrize("name", [*MINIMA, *OTHERS])
+@pytest.mark.parametrize("name", [slow(name) if "quartic" in name else name for name in (*MINIMA, *OTHERS)])
 def test_only_a_local_minimum_is_solved(name):
     assert_verdict(name, (1e-6, 1e6, 1e-6, 1e6))
     assert_verdict(name, (1e-3, 1e3, 1e2, 1e-3), dtype=torch.float32)

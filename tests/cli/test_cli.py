@@ -70,6 +70,7 @@ def test_the_bounds_config(capsys):
     assert "Solved" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_lasso_config():
     assert (fit("--config", CONFIGS / "lasso.yaml", "--trainer.max_steps=300")[1]["state_dict"]["y"] == 0).sum() > 60
 

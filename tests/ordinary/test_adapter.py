@@ -30,6 +30,7 @@ def test_fit_certify_and_refit_find_the_closed_form_s_best_decay():
     assert refit(problem, Whole()).upper_loss(VALIDATION).item() == pytest.approx(LEAST, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_compare_takes_it():
     def build():
         return BilevelAdapter(LeastSquares(), ["decay"])

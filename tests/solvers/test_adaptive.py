@@ -55,6 +55,7 @@ def test_no_y_of_the_sine_problem_ends_at_a_maximum(n):
     assert certify(module).solved
 
 
+@pytest.mark.slow
 def test_ridge_by_its_refit():
     module = RidgeProblem()
     assert module.refit_loss() == pytest.approx(0.2822, abs=1e-4)

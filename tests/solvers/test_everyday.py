@@ -25,7 +25,7 @@ def runs(make, variant, **changes):
         slow(classic.decay_perceptron, FULL, {"grid": [6e-3], "starts": [1e-5]}),
         slow(classic.decay_perceptron, MINIBATCHES._replace(smooth=True), {"grid": [6e-3], "starts": [0.1]}),
         slow(further.decay_for_each_layer, FULL, {"grid": [8e-3], "starts": [0.2]}),
-        (classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}),
+        slow(classic.lasso, Variant(), {"grid": [0.13], "starts": [0.01]}),
         slow(classic.implicit_maml, FULL, {"steps": 400}),
     ],
     ids=["decay", "decay on minibatches", "a dead network", "lasso", "implicit MAML"],

@@ -74,6 +74,7 @@ def test_a_short_certificate_still_shows_what_is_wrong():
     assert "not feasible" in certify(SineProblem(seed=0), max_gradient_evaluations=12).verdict
 
 
+@pytest.mark.slow
 def test_compare_gives_each_solver_the_same_budget(tmp_path):
     solvers = [AdaptiveTPHSD(select_minimum=False), BOME(), SOBA()]
     found = compare(SineProblem, solvers=solvers, seeds=1, max_gradient_evaluations=60, progress_bar=False)

@@ -41,6 +41,7 @@ def test_on_minibatches(start, end, verdict):
     assert verdict in str(refit_gain(module, ridge_data(8), max_steps=100))
 
 
+@pytest.mark.slow
 def test_an_x_that_has_fitted_noise_helps_on_its_own_data_and_not_on_new_ones():
     inputs, targets = torch.randn(460, 30), torch.randn(460, 1)
     train, upper, test = (TensorDataset(inputs[rows], targets[rows]) for rows in torch.arange(460).split([40, 20, 400]))
