@@ -54,7 +54,7 @@ class Batched(LassoProblem):
         return BilevelDataModule(*rows, batch_size, steps_per_epoch=100)
 
 
-@pytest.mark.parametrize("start", [slow(0.03), 1.0])
+@pytest.mark.parametrize("start", [slow(0.03), slow(1.0)])
 def test_a_fit_finds_the_best_strength_and_exact_zeros(start, least):
     fit(module := LassoProblem(start), 400)
     weights, error = exact(module.x.exp().item())

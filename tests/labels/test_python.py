@@ -98,6 +98,7 @@ def overlapping(noise, seed, rows=1200):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_it_helps_where_a_class_is_often_mislabelled_and_not_where_none_is(seed):
     trusted = overlapping(0, seed + 10, 800)[:2]
     assert clean(*overlapping(0.55, seed)[:2], trusted=trusted).helped

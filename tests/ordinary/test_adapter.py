@@ -21,6 +21,7 @@ class Whole(L.LightningDataModule):
         return DataLoader(TensorDataset(*VALIDATION), 200)
 
 
+@pytest.mark.slow
 def test_fit_certify_and_refit_find_the_closed_form_s_best_decay():
     problem = BilevelAdapter(module := LeastSquares(), ["decay"])
     assert not certify(problem, [VALIDATION], [TRAIN]).solved

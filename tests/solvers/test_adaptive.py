@@ -80,7 +80,7 @@ def test_float32(name):
 SCALES = [(1e3, 1), (1e-3, 1), (1, 1e3), (1, 1e-3)]
 
 
-@pytest.mark.parametrize("name", [slow("maximum of two"), slow("ring of minima"), "logarithm"])
+@pytest.mark.parametrize("name", [slow("maximum of two"), slow("ring of minima"), slow("logarithm")])
 def test_the_scale_of_a_loss_does_not_change_the_answer(name):
     modules = [CASES[name].build(*scales) for scales in [(1, 1), *SCALES]]
     switches = [callback(fit(module, 200)).switch_steps for module in modules]
