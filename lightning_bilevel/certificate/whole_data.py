@@ -34,8 +34,9 @@ def each_level(module: Any, upper: Any, lower: Any, transfer: BatchTransfer, lim
 
 
 def _loaders(data: Any, takes_validation: bool) -> tuple[Any, Any]:
-    data.prepare_data()
-    data.setup("fit")
+    if isinstance(data, LightningDataModule):  # A module's own `setup` may build its parameters anew.
+        data.prepare_data()
+        data.setup("fit")
     if isinstance(data, BilevelDataModule):
         return data.upper_batches(), data.lower_batches()
     if isinstance(loaders := data.train_dataloader(), NoData):

@@ -113,8 +113,9 @@ class BilevelTrainer(Trainer):
         if any(name in weights and weights[name].dtype == torch.float64 for name, _ in model.named_parameters()):
             model.double()
             device = torch.device("cpu") if device.type == "mps" else device
-        (datamodule or model).prepare_data()
-        (datamodule or model).setup("fit")  # It may build parameters that the checkpoint holds.
+        if datamodule is None:
+            model.prepare_data()
+            model.setup("fit")  # It may build parameters that the checkpoint holds.
         model.on_load_checkpoint(checkpoint)
         model.load_state_dict(weights)
         History.of(model).fitted = DeviceConfig(device, str(self.precision))

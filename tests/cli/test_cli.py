@@ -215,3 +215,15 @@ def test_a_config_reaches_the_parser_in_ascii_and_means_the_same():
     Path("accent.yaml").write_text("# café\nname: Köln\nrate: 1e-3\n", encoding="utf-8")
     text = inline_if_encoded("--config=accent.yaml").removeprefix("--config=")
     assert text.isascii() and yaml.safe_load(text)["name"] == "Köln" and "rate: 1e-3" in text
+
+
+class BuiltInSetup(SineProblem):
+    def setup(self, stage):
+        self.y = torch.nn.Parameter(torch.zeros_like(self.y))
+
+
+def test_certify_sets_a_module_up_before_it_loads_the_weights_and_not_after(capsys):
+    path, _ = fit(f"--model={__name__}.BuiltInSetup", "--trainer.max_steps=100", "--trainer.precision=64-true")
+    capsys.readouterr()
+    main(["certify", f"--ckpt_path={path}"])
+    assert "Solved" in capsys.readouterr().out
