@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import lightning as L
@@ -56,6 +56,18 @@ def silent_trainer(steps: int, *callbacks: L.Callback, **options: Any) -> L.Trai
 def fit_small(module: BilevelLightningModule, steps: int = 3000) -> Any:
     silent_trainer(steps, precision="64-true").fit(module)
     return module
+
+
+def minimise(loss: Callable[[], torch.Tensor], parameters: Iterable[torch.Tensor], **options: Any) -> None:
+    """In place, by torch's L-BFGS, which shares no code with the library."""
+    optimizer = torch.optim.LBFGS(parameters, line_search_fn="strong_wolfe", **options)
+
+    def closure() -> torch.Tensor:
+        optimizer.zero_grad()
+        (value := loss()).backward()
+        return value
+
+    optimizer.step(closure)
 
 
 def percents(shares: list[float]) -> str:

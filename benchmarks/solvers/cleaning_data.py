@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from benchmarks.running import minimise
 from lightning_bilevel import CIFAR10DataModule
 
 DECAY = 5e-4
@@ -101,16 +102,12 @@ def resnet_features(pixels: Tensor) -> Tensor:
 def refit_linear(features: Tensor, labels: Tensor, weights: Tensor) -> torch.nn.Linear:
     """Minimise g from zero by L-BFGS, which shares no code with the library."""
     model = zero_linear(features.shape[1], int(labels.max()) + 1)
-    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=300, history_size=20, line_search_fn="strong_wolfe")
 
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        loss = (weights * functional.cross_entropy(model(features), labels, reduction="none")).mean()
-        loss = loss + DECAY * sum(parameter.square().sum() for parameter in model.parameters())
-        loss.backward()
-        return loss
+    def loss() -> Tensor:
+        error = (weights * functional.cross_entropy(model(features), labels, reduction="none")).mean()
+        return error + DECAY * sum(parameter.square().sum() for parameter in model.parameters())
 
-    optimizer.step(closure)
+    minimise(loss, model.parameters(), max_iter=300, history_size=20)
     return model.requires_grad_(False)
 
 

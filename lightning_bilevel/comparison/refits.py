@@ -31,6 +31,7 @@ def refit_figures(module: Any, data: Any, validation: Any, steps: int, options: 
         twin = train_afresh(module, data, steps, LowerOnly(measure_upper=False), {**options, "callbacks": callbacks})
     except (BadStart, DivergenceError, NonFinite):
         return {SCORE: math.inf}
-    trainer = Trainer(**SILENT | fresh_options(options))
-    results = [] if validation is None else trainer.validate(twin, validation, verbose=False)
+    if validation is None:
+        return {SCORE: measure.loss}
+    results = Trainer(**SILENT | fresh_options(options)).validate(twin, validation, verbose=False)
     return {SCORE: measure.loss} | {f"refit/{name}": value for result in results for name, value in result.items()}

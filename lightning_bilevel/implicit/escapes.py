@@ -6,7 +6,6 @@ assumed here: a perturbation grows from a tiny size until the loss clearly answe
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -73,7 +72,7 @@ class UpperEscapes:
 
     def __iter__(self) -> Iterator[Iterator[Response]]:
         """Each descent, as those of its points that are below `here`."""
-        for first in islice(self._directions(), 1 + self.selects):
+        for first in self._directions():
             direction, shortest = first, 0.0
             for _ in range(_ROUNDS):
                 flat: list[tuple[Pair, float]] = []
@@ -100,6 +99,8 @@ class UpperEscapes:
         """One for x, and one for y where g leaves it free. All of x moves to one side, where a plateau goes on."""
         oracle, (x, y) = self.oracle, self.point
         yield Pair(oracle.normal(x, "escape").abs() + 0.1, 0 * y)
+        if not self.selects:
+            return
         lower = linearise(oracle, self.point)
         random = oracle.geometry.free(lower, oracle.normal(oracle.y, "escape"))
         free = hypergradient(oracle, lower, UpperGradient(self.d.value, 0 * x, random), PASSES)

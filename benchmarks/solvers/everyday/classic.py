@@ -1,8 +1,6 @@
 """The classic applications of bilevel optimisation, each at a size that runs in seconds."""
 
 import math
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +13,8 @@ from torch.nn.functional import cross_entropy, mse_loss
 from benchmarks.solvers.everyday.parts import (
     Job,
     Learner,
-    Rows,
     Variant,
+    cifar10,
     cut,
     digits,
     half_square,
@@ -24,7 +22,7 @@ from benchmarks.solvers.everyday.parts import (
     supervised,
 )
 from benchmarks.solvers.hard import Formula
-from lightning_bilevel import CIFAR10DataModule, LearnedWeightDecay, refit
+from lightning_bilevel import LearnedWeightDecay, refit
 
 DECAYS = (1e-3, 3e-3, 6e-3, 1e-2, 2e-2)
 
@@ -43,14 +41,6 @@ def decay_linear(variant: Variant) -> Job:
     return supervised(build, digits(variant.seed, 300, 500, 0.2), variant, starts=(1e-5, 0.1), grid=DECAYS[:4])
 
 
-@cache
-def _cifar10(root: Path) -> Rows:
-    data = CIFAR10DataModule(root)
-    data.prepare_data()
-    data.setup()
-    return tuple(data.lower[:9000])
-
-
 def decay_convolutions(variant: Variant) -> Job:
     """3,000 images of CIFAR-10 for training, 1,000 for validation and 2,000 for testing."""
 
@@ -61,7 +51,7 @@ def decay_convolutions(variant: Variant) -> Job:
         return LearnedWeightDecay(nn.Sequential(*layers, nn.Flatten(), nn.Linear(512, 10)), initial_decay=decay)
 
     rows = torch.randperm(9000, generator=torch.Generator().manual_seed(variant.seed))[:6000]
-    splits = cut([column[rows] for column in _cifar10(variant.cifar10)], 3000, 1000)
+    splits = cut([column[rows] for column in cifar10(variant.cifar10)], 3000, 1000)
     return supervised(build, splits, variant, starts=(1e-5, 0.3), grid=(2e-2, 3.5e-2), steps=1500)
 
 

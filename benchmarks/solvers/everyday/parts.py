@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import TensorDataset
 
-from lightning_bilevel import BilevelDataModule, BilevelLightningModule
+from lightning_bilevel import BilevelDataModule, BilevelLightningModule, CIFAR10DataModule
 
 Rows = tuple[Tensor, ...]
 
@@ -109,6 +109,14 @@ def digits(seed: int, train: int, validation: int, wrong: float | Tensor = 0.0) 
     moved = torch.rand(train, generator=generator) < wrong
     splits[0] = splits[0][0], (splits[0][1] + moved * torch.randint(1, 10, (train,), generator=generator)) % 10
     return splits
+
+
+@cache
+def cifar10(root: Path) -> Rows:
+    data = CIFAR10DataModule(root)
+    data.prepare_data()
+    data.setup()
+    return tuple(data.lower[:9000])
 
 
 def cut(columns: Sequence[Tensor], train: int, validation: int) -> list[Rows]:

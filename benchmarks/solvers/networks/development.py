@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.solvers.everyday.parts import digits
+from benchmarks.solvers.everyday.parts import cifar10, digits
 from benchmarks.solvers.networks.parts import (
     FINE_TUNING,
     LIBRARIES,
     Task,
     Wired,
-    cifar10,
     drawn,
     fashion,
     hub,

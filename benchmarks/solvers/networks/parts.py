@@ -4,7 +4,6 @@ import importlib
 import inspect
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from torch.nn import functional
 
 from benchmarks.solvers.cleaning_data import fashion_images
 from benchmarks.solvers.everyday.parts import Rows, cut
-from lightning_bilevel import CIFAR10DataModule
 
 RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 FINE_TUNING = (3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
@@ -56,14 +54,6 @@ def fashion(size: int = 14) -> Rows:
     """20,000 images with one channel, and pixels from 0 to 1."""
     pixels, labels = (column[:20_000] for column in fashion_images("train"))
     return functional.adaptive_avg_pool2d(pixels.view(-1, 1, 28, 28), size), labels
-
-
-@cache
-def cifar10(root: Path) -> Rows:
-    data = CIFAR10DataModule(root)
-    data.prepare_data()
-    data.setup()
-    return tuple(data.lower[:9000])
 
 
 def prose() -> str:

@@ -1,6 +1,7 @@
 """Networks that played no part in the design. Each function takes the root of CIFAR10DataModule."""
 
 import inspect
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from benchmarks.solvers.everyday.parts import cifar10
 from benchmarks.solvers.networks.parts import (
     LIBRARIES,
     Task,
     Wired,
-    cifar10,
     drawn,
     fashion,
     hub,
@@ -82,10 +83,7 @@ def forecaster(_: Path) -> Task:
 def word_vectors(_: Path) -> Task:
     """A bag of four words predicts the next, among the 500 most frequent."""
     words = prose().lower().split()
-    counts: dict[str, int] = {}
-    for word in words:
-        counts[word] = counts.get(word, 0) + 1
-    ranks = {word: rank for rank, word in enumerate(sorted(counts, key=counts.__getitem__, reverse=True))}
+    ranks = {word: rank for rank, (word, _) in enumerate(Counter(words).most_common())}
     rows = torch.tensor([ranks[word] for word in words if ranks[word] < 500]).unfold(0, 5, 1)
     model = nn.Sequential(nn.Embedding(500, 24), nn.Flatten(), nn.Dropout(0.1), nn.Linear(96, 500))
     splits = drawn((rows[:, :4], rows[:, 4]), 30_000, 3000, 5000)

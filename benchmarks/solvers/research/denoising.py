@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, mse_loss
 
-from benchmarks.running import silent_trainer
+from benchmarks.running import minimise, silent_trainer
 from benchmarks.solvers.everyday.parts import Rows
 from benchmarks.solvers.networks.parts import drawn, fashion
 from lightning_bilevel import BilevelLightningModule
@@ -70,16 +70,8 @@ def _unrolled(noisy: Tensor, filters: Tensor) -> Tensor:
 
 
 def _solved(noisy: Tensor, filters: Tensor) -> Tensor:
-    optimizer = torch.optim.LBFGS(
-        [images := noisy.clone().requires_grad_()], max_iter=200, line_search_fn="strong_wolfe"
-    )
-
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        (loss := energy(images, noisy, filters)).backward()
-        return loss
-
-    optimizer.step(closure)
+    images = noisy.clone().requires_grad_()
+    minimise(lambda: energy(images, noisy, filters), [images], max_iter=200)
     return images
 
 

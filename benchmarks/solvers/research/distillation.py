@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.running import silent_trainer
+from benchmarks.running import minimise, silent_trainer
 from benchmarks.solvers.everyday.parts import Rows
 from benchmarks.solvers.networks.parts import drawn, fashion
 from lightning_bilevel import BilevelLightningModule
@@ -73,12 +73,5 @@ def usual(seed: int, rate: float) -> float:
 def accuracy(images: Tensor, test: Rows) -> float:
     """In percent, of a classifier that L-BFGS trains afresh on the images."""
     weights = torch.zeros(1 + images.shape[1], 10, requires_grad=True)
-    optimizer = torch.optim.LBFGS([weights], max_iter=150, line_search_fn="strong_wolfe")
-
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        (loss := training_loss(weights, images)).backward()
-        return loss
-
-    optimizer.step(closure)
+    minimise(lambda: training_loss(weights, images), [weights], max_iter=150)
     return 100 * (logits(weights, test[0]).argmax(1) == test[1]).float().mean().item()

@@ -83,7 +83,7 @@ class AugmentedLagrangian:
         going = there is not here and self.steps < _INNER_STEPS and oracle.clock + 1 != oracle.horizon
         if going and oracle.read(there.gradient.norm())[0] > self.target:
             return None
-        return self._end_round(oracle, there, there.point.y if selects else best.y, loss)
+        return self._end_round(oracle, there, best, loss, selects)
 
     def _begin(self, oracle: Oracle, point: Pair, size: float) -> None:
         d, lower = oracle.upper(point), linearise(oracle, point)
@@ -104,11 +104,13 @@ class AugmentedLagrangian:
         gradient = Pair(d.x + image.x, d.y + image.y).joined()
         return Merit(point, sum(terms), rounding(gradient) * sum(map(abs, terms)), gradient, lower.y)
 
-    def _end_round(self, oracle: Oracle, at: Merit, y: Tensor, loss: float) -> Response | None:
-        """The response starts from `y`, since the iterate's own has been trained on f."""
+    def _end_round(self, oracle: Oracle, at: Merit, best: Pair, loss: float, selects: bool) -> Response | None:
         assert self.multiplier is not None
         feasibility, negligible = oracle.read(at.v.norm(), _rounding_of_v(oracle, at.point))
-        found = respond(oracle, Pair(at.point.x, y), below=loss, tolerance=negligible * (y is at.point.y))
+        if selects:
+            found = respond(oracle, at.point, below=loss, tolerance=negligible)
+        else:  # The iterate's y has been trained on f.
+            found = respond(oracle, Pair(at.point.x, best.y), below=loss)
         progress = found.loss < loss - root_epsilon(at.v) * abs(loss) or negligible < feasibility < self.feasibility / 2
         self.multiplier = self.multiplier.add(at.v, alpha=self.penalty)
         if self.steps < _INNER_STEPS and feasibility > max(negligible, self.feasibility / _RAISE):
