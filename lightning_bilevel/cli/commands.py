@@ -41,10 +41,14 @@ class BilevelTrainer(Trainer):
         learn: list[str] | dict[str, tuple[float, float] | None] | str | None = None,
         search: dict[str, Any] | None = None,
         monitor: str | None = None,
-        mode: Literal["min", "max"] = "min",
+        mode: Literal["min", "max"] | None = None,
         upper_loss: str | None = None,
         sampler: dict[str, Any] | None = None,
-        resume: bool | None = None,
+        pruner: dict[str, Any] | None = None,
+        storage: str | None = None,
+        study_name: str | None = None,
+        timeout: float | None = None,
+        resume: bool | None = False,
         optimizer: OptimizerCallable | None = None,
         lr_scheduler: LRSchedulerCallable | None = None,
         ckpt_path: str | None = None,
@@ -55,12 +59,17 @@ class BilevelTrainer(Trainer):
         Args:
             trainings: The most trainings.
             learn: The values to move by hypergradients, such as '[class_weights]'.
-            search: The values for Optuna, such as '{lr: {low: 1e-5, high: 0.1, log: true}, width: [64, 128]}'.
+            search: The values for Optuna, such as '{lr: {low: 1e-5, high: 0.1, log: true}, width: [64, 128]}'. With
+                neither this nor `learn`, the rate, the weight decay and dropout are searched.
             monitor: The logged validation metric that picks the best training. The default is the validation loss.
-            mode: Whether that should be low or high.
+            mode: Whether that should be low or high. The default goes by its name.
             upper_loss: The logged loss that the hypergradients follow.
             sampler: One of Optuna's, by its class_path and init_args. The default is GPSampler.
-            resume: The default continues the very same job. With true, even from shards, which are read with pickle.
+            pruner: The same. The default prunes nothing.
+            storage: A database URL. The default is a file in the tuning's folder.
+            study_name: Commands that name one study are its workers.
+            timeout: The seconds after which no further training starts.
+            resume: Whether to continue the latest tuning under `trainer.default_root_dir`.
             optimizer: As in LightningCLI, for a module without `configure_optimizers`.
             lr_scheduler: The same.
             ckpt_path: It must be null. It is here so that a config of `fit` can be read.
@@ -70,6 +79,7 @@ class BilevelTrainer(Trainer):
             raise SetupError("`tune` trains from the start each time, so it takes no `ckpt_path`.")
         options: dict[str, Any] = {"trainings": trainings, "learn": learn, "search": search, "sampler": sampler}
         options |= {"monitor": monitor, "mode": mode, "upper_loss": upper_loss, "resume": resume}
+        options |= {"pruner": pruner, "storage": storage, "study_name": study_name, "timeout": timeout}
         tune_config(self.config, self.flat, model, datamodule, options | self.given)
 
     def certify(

@@ -15,7 +15,6 @@ from lightning_bilevel.cli.configured import Config, Configured, holder, long, s
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.tuning import Tuning, tune
-from lightning_bilevel.tuning.folder import TUNED, Folder
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +38,8 @@ def tune_config(config: Config, flat: Collection[str], module: Any, data: Any, o
         module = Configured(LightningModule, config["model"], optimization)
     if "data" in config and any(name.startswith("data.") for name in search):
         data = Configured(LightningDataModule, config["data"], {})
-    sampler = options["sampler"] and _sampler(options["sampler"])
-    options = {**options, "search": search, "sampler": sampler, "learn": options["learn"] or ()}
+    built = {name: options[name] and _instance(name, options[name]) for name in ("sampler", "pruner")}
+    options = {**options, **built, "search": search or None, "learn": options["learn"] or ()}
     _write_tuned(tune(module, data, **options), config, flat)
 
 
@@ -48,11 +47,11 @@ def _place(config: Config, name: str) -> Config | None:
     return next((found for start in _PLACES if (found := holder(config, start + name)) is not None), None)
 
 
-def _sampler(spec: Config) -> Any:
+def _instance(name: str, spec: Config) -> Any:
     try:
         return instantiate_class((), spec)
     except _BAD_SPEC as error:
-        raise SetupError(f"`sampler` got {quoted(spec)}. {type(error).__name__}: {quoted(str(error), 200)}") from error
+        raise SetupError(f"`{name}` got {quoted(spec)}. {type(error).__name__}: {quoted(str(error), 200)}") from error
 
 
 def _distribution(name: str, given: Any, config: Config) -> Any:
@@ -77,15 +76,18 @@ def _distribution(name: str, given: Any, config: Config) -> Any:
 
 @rank_zero_only
 def _write_tuned(found: Tuning, config: Config, flat: Collection[str]) -> None:
+    from lightning_bilevel.tuning.folder import TUNED, Folder  # It imports Optuna, which is slow.
+
     config, left_out = copy.deepcopy(config), []
     for name, value in found.values.items():
+        name = found._arguments.get(name, name)
         if (place := _place(config, name)) is None:
             left_out.append(name)
         else:
             place[name.rpartition(".")[2]] = value.tolist() if torch.is_tensor(value) else value
     tuned = long(config)
     tuned |= {key: tuned[key]["init_args"] for key in flat if key in tuned}
-    note = f"No constructor takes {listing(left_out)}, so only best.ckpt has that." * bool(left_out)
-    text = f"# {note}\n" * bool(note) + yaml.safe_dump(tuned, sort_keys=False)
+    note = f"No constructor takes {listing(left_out)}, so only best.ckpt has that." if left_out else ""
+    text = (f"# {note}\n" if note else "") + yaml.safe_dump(tuned, sort_keys=False)
     Folder(found.folder).write(TUNED, text.encode())
     log.info("%s", f"The config with the tuned values is {found.folder}/{TUNED}. {note}".strip())

@@ -19,13 +19,14 @@ from lightning_bilevel.derivatives.survey import graph_nodes
 from lightning_bilevel.derivatives.torch_compat import internals
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.ordinary.steps import RETURNED, call_step, has_gradient, run_step
+from lightning_bilevel.ordinary.steps import RETURNED, call_step, has_gradient, run_step, split_loader_index
 from lightning_bilevel.ordinary.values import Learn, Learned, find_learned, no_gradient
 from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.training import own_optimizers
 from lightning_bilevel.training.loaders import Loaders
 from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.training.optimizer import run_of
+from lightning_bilevel.training.packages import is_a
 from lightning_bilevel.training.side_runs import patched
 
 UpperLoss = str | Callable[[Any, Any], Tensor] | None
@@ -34,6 +35,8 @@ NO_VALIDATION = (
     "There are no validation data to judge the values by. Give the DataModule a `val_dataloader`, or pass "
     "`val_dataloaders`."
 )
+TRAINING_LOSS = "the loss of `training_step` on the validation data"
+_MANUAL = " up to its first `manual_backward`, which is all that counts under manual optimisation"
 _FORWARDED = (
     *("prepare_data", "setup", "configure_model", "lr_scheduler_step", "teardown"),
     *("train_dataloader", "val_dataloader", "test_dataloader"),
@@ -46,7 +49,7 @@ class BilevelAdapter(BilevelLightningModule):
     """Presents a LightningModule to `Trainer.fit`, `refit`, `certify` and `compare`, with its own DataModule.
 
     x is the values named in `learn`, and y the module's other weights. g is the loss of `training_step`. f is a loss
-    of `validation_step`, on the first validation loader: the first of these that has a gradient.
+    of `validation_step`, on the loader of `monitor` or else the first: the first of these that has a gradient.
 
     1. What it logs as `monitor`.
     2. What it logs with "loss" in the name, or else what it returns.
@@ -57,7 +60,7 @@ class BilevelAdapter(BilevelLightningModule):
 
     Args:
         module: It is wrapped, not copied.
-        learn: Names of parameters, buffers or numbers in `hparams`. A dict gives each name `(low, high)` or None.
+        learn: Names of parameters, buffers or numbers that it holds. A dict gives each name `(low, high)` or None.
         monitor: The logged name to follow, if it has a gradient.
         mode: "min" or "max", for `monitor`.
         upper_loss: Another f: a name that `validation_step` logs, or a function of the module and a batch.
@@ -71,19 +74,20 @@ class BilevelAdapter(BilevelLightningModule):
         module: LightningModule,
         learn: Learn | Sequence[Learned],
         monitor: str | None = None,
-        mode: str = "min",
+        mode: str | None = "min",
         upper_loss: UpperLoss = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.module = module = internals.uncompiled(module)
-        if not isinstance(module, LightningModule) or isinstance(module, BilevelLightningModule):
+        if not is_a(module, "LightningModule") or isinstance(module, BilevelLightningModule):
             raise SetupError(f"`module` got {quoted(module)}. Pass an instance of an ordinary LightningModule.")
         found = isinstance(learn, list) and all(isinstance(value, Learned) for value in learn)
         self.learned: list[Learned] = learn if found else find_learned(module, learn)  # type: ignore[assignment, arg-type]
         if not self.learned:
-            raise SetupError("`learn` is empty. Name a parameter, a buffer or a number in `hparams`.")
-        self.monitor, self.sign, self._upper_loss = monitor, -1 if mode == "max" else 1, upper_loss
+            raise SetupError("`learn` is empty. Name a parameter, a buffer or a number that the module holds.")
+        (self.monitor, self._loader_index), self.sign = split_loader_index(monitor), -1 if mode == "max" else 1
+        self._upper_loss = split_loader_index(upper_loss)[0] if isinstance(upper_loss, str) else upper_loss
         self.first_values = [value.read(module).clone() for value in self.learned]
         self.x = nn.ParameterList()
         for value, first in zip(self.learned, self.first_values, strict=True):
@@ -158,11 +162,12 @@ class BilevelAdapter(BilevelLightningModule):
     def _validate(self, batch: Any) -> dict[str, Any]:
         if callable(self._upper_loss):
             return {"upper_loss": self._upper_loss(self.module, batch)}
-        return run_step(self.module, "validation_step", batch) if overrides(self.module, "validation_step") else {}
+        validates = overrides(self.module, "validation_step")
+        return run_step(self.module, "validation_step", batch, self._loader_index) if validates else {}
 
     def _decide(self, logged: dict[str, Any]) -> None:
         self._name = name = "upper_loss" if callable(self._upper_loss) else self._choose(logged)
-        words = {None: "the loss of `training_step` on the validation data", RETURNED: "what `validation_step` returns"}
+        words = {None: TRAINING_LOSS, RETURNED: "what `validation_step` returns"}
         self.followed = words.get(name, f"`{name}`")
         if name is not None:
             leaves = internals.leaves(list(graph_nodes([logged[name]]))) or []
@@ -188,17 +193,17 @@ class BilevelAdapter(BilevelLightningModule):
         for config in self._schedulers.configs if logs and self._solver_pass.rows else ():
             if config.monitor is not None and config.monitor in logged:
                 self.log(config.monitor, logged[config.monitor], on_step=config.interval == "step", on_epoch=True)
-        if not isinstance(loss := logged.get(RETURNED), Tensor):
-            raise SetupError(
-                f"`training_step` returned {quoted(loss)}, so there is no loss to take a hypergradient of."
-            )
+        if (loss := logged.get(RETURNED)) is None:  # The step skips this batch.
+            return 0 * torch.stack([p.square().sum() for p in self.parameters() if p.requires_grad]).sum()
+        if not isinstance(loss, Tensor):
+            raise SetupError(f"`training_step` returned {quoted(loss)}, which is no loss.")
         return loss
 
     def _check_gradients(self, batch: Any) -> None:
         losses = self._with_each_value(partial(self._training_loss, batch, []))
         for value, x, loss in zip(self.learned, self.x, losses, strict=True):
             if not loss.requires_grad or torch.autograd.grad(loss, x, allow_unused=True)[0] is None:
-                raise no_gradient([value.name])
+                raise no_gradient([value.name], "" if self.module.automatic_optimization else _MANUAL)
         self._checked = True
 
     def _with_each_value(self, evaluate: Callable[[], Any]) -> Iterator[Any]:
@@ -226,7 +231,7 @@ class BilevelAdapter(BilevelLightningModule):
         self._validation_loader = self._upper_batches = None
         if (loaders := Loaders(self.trainer)).is_paired():
             return
-        self._validation_loader = loaders.validation = loaders.find_validation()
+        self._validation_loader = loaders.validation = loaders.find_validation(index=self._loader_index)
         if "upper" not in self.solver.levels:
             return
         if loaders.validation is None:

@@ -2,71 +2,73 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities import AttributeDict
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, quoted
+from lightning_bilevel.ordinary.paths import UNKNOWN, defaults, entries, lookup, replaced
 from lightning_bilevel.training.copying import copy_module
-
-UNKNOWN = inspect.Parameter.empty
-"""The value of an argument that has no default and was not recorded."""
 
 _PLAIN = (bool, int, float, str, type(None))
 
 
 class Recipe:
-    """A function and its arguments. A dotted name reaches into an argument that is a dict.
+    """A function and its arguments. A dotted name reaches into an argument: a dict, a `partial` or a config object.
 
     Attributes:
         missing: The arguments whose values are not known.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any], missing: list[str]) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: Mapping[str, Any], missing: Sequence[str] = ()) -> None:
         self.function, self.arguments, self.missing = function, dict(arguments), missing
 
     @staticmethod
-    def of_function(function: Callable[..., Any]) -> "Recipe":
-        defaults = _defaults(function)
-        return Recipe(function, {}, [name for name, default in defaults.items() if default is UNKNOWN])
-
-    @staticmethod
     def of_instance(instance: Any) -> "Recipe":
-        """From its `hparams`. A DataModule's attributes count too."""
-        kind, named = type(instance), _defaults(type(instance))
-        known = (
-            {} if isinstance(instance, nn.Module) else {n: getattr(instance, n) for n in named if hasattr(instance, n)}
-        )
-        saved = {**instance.hparams_initial, **instance.hparams}
-        known |= {n: value for n, value in saved.items() if n in named or (_takes_any(kind) and not n.startswith("_"))}
-        return Recipe(kind, known, [name for name in named if name not in known])
+        """From its `hparams`, and else from attributes of the same names."""
+        kind, named = type(instance), defaults(type(instance))
+        saved = {n: value for n, value in {**instance.hparams_initial, **instance.hparams}.items() if n[:1] != "_"}
+        known = {name: value for name, value in entries(instance).items() if name in named}
+        known |= {name: value for name, value in saved.items() if name in named or _takes_any(kind)}
+        missing = [name for name in named if name not in known]
+        if len(missing) == 1 and saved.keys() - named.keys():  # `save_hyperparameters(config)` spreads a config out.
+            known = {name: known[name] for name in named if name in known} | {missing.pop(): AttributeDict(saved)}
+        return Recipe(kind, known, missing)
 
     def names(self) -> list[str]:
-        return list(_defaults(self.function) | self.arguments)
+        arguments = defaults(self.function) | self.arguments
+        configs = {name: item for name, item in arguments.items() if not isinstance(item, nn.Module)}
+        return [*arguments, *(f"{name}.{key}" for name, item in configs.items() for key in entries(item))]
 
-    def takes(self, name: str) -> bool:
-        if not isinstance(self.function, type) and _takes_any(self.function) and "." not in name:
-            return True
-        return name in self.names() or self.value(name) is not UNKNOWN
+    def resolve(self, name: str) -> str:
+        """The full name of an argument, or "". It may be given without that of the one config that holds it."""
+        takes_any = not isinstance(self.function, type) and _takes_any(self.function) and "." not in name
+        head, arguments = name.partition(".")[0], defaults(self.function) | self.arguments
+        if takes_any or name in arguments:
+            return name
+        if self.value(name) is not UNKNOWN:  # A layer's attribute is no argument, and may have no effect.
+            return "" if isinstance(arguments[head], nn.Module) else name
+        full = [f"{key}.{name}" for key, item in arguments.items() if not isinstance(item, nn.Module | partial)]
+        found = [one for one in full if self.value(one) is not UNKNOWN]
+        return found[0] if len(found) == 1 else ""
 
     def value(self, name: str) -> Any:
-        value: Any = _defaults(self.function) | self.arguments
-        for key in name.split("."):
-            value = value.get(key, UNKNOWN) if isinstance(value, Mapping) else UNKNOWN
-        return value
+        return lookup(defaults(self.function) | self.arguments, name)
 
     def build(self, values: Mapping[str, Any], seed: int = 0) -> Any:
         """On the same random numbers each time. A module shares no weights with another."""
         arguments = dict(self.arguments)
         for name, value in values.items():
             head, *inner = name.split(".")
-            arguments[head] = _replaced(arguments.get(head, self.value(head)), inner, value)
+            arguments[head] = replaced(arguments.get(head, self.value(head)), inner, value)
         with randomness.seeded(seed):
             built = uncompiled(self.function(**{name: _own(value) for name, value in arguments.items()}))
         return copy_module(built) if isinstance(built, nn.Module) and not isinstance(self.function, type) else built
@@ -89,6 +91,15 @@ class Rebuilder:
                 raise self._refusal(f"its `{name}` was changed after it was built")
         if added := [name for name, _ in module.named_parameters() if name not in plain]:
             raise self._refusal(f"its `{added[0]}` was added after it was built")
+
+    def check_unchanged(self, name: str) -> None:
+        """An argument that has two values cannot be reported as the first training's."""
+        own, plain = (lookup(module, name.rpartition(".")[2]) for module in (self.module, self.plain))
+        if isinstance(own, _PLAIN) and isinstance(plain, _PLAIN) and own != plain:
+            raise SetupError(
+                f"The module's attribute for `{name}` is {quoted(own)}, but its `hparams` give {quoted(plain)}. Pass "
+                "the value to its constructor, rather than setting it afterwards."
+            )
 
     def build(self, values: Mapping[str, Any]) -> Any:
         """So weights that were loaded after the constructor ran, and layers that were frozen then, are not lost."""
@@ -156,23 +167,6 @@ def _own(argument: Any) -> Any:
     if isinstance(argument, Tensor):
         return argument.detach().clone()
     return copy.copy(argument) if isinstance(argument, dict) else argument
-
-
-def _replaced(whole: Any, keys: list[str], value: Any) -> Any:
-    if not keys:
-        return value
-    whole = copy.copy(whole)
-    whole[keys[0]] = _replaced(whole.get(keys[0]), keys[1:], value)
-    return whole
-
-
-def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
-    options = inspect.signature(function).parameters.values()
-    return {
-        option.name: option.default
-        for option in options
-        if option.kind not in (option.VAR_KEYWORD, option.VAR_POSITIONAL)
-    }
 
 
 def _takes_any(function: Callable[..., Any]) -> bool:

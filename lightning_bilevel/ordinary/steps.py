@@ -1,19 +1,24 @@
 """Calls a module's `training_step` or `validation_step` for its loss alone, and leaves no trace."""
 
 import inspect
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.loggers.logger import DummyLogger
 from torch import Tensor
 from torchmetrics import Metric
 
+from lightning_bilevel.derivatives.batches import count_rows
+from lightning_bilevel.training.packages import is_a
 from lightning_bilevel.training.side_runs import patched
 
 RETURNED = ""
 """The name under which `run_step` gives the loss that a step returns."""
+RETURNED_LOSS = "returned_loss"
+"""The name under which `LogReturned` logs it."""
 _LARGEST_STATE = 2**22
 """A larger tensor among the attributes is data, which no step writes to."""
 
@@ -22,7 +27,7 @@ class _Backward(BaseException):
     """Ends a step under manual optimisation at its loss, before any optimiser moves."""
 
 
-def run_step(module: LightningModule, step: str, batch: Any) -> dict[str, Any]:
+def run_step(module: LightningModule, step: str, batch: Any, dataloader_idx: int = 0) -> dict[str, Any]:
     """What the step logs and returns, by name. Metrics, logs, counters and lists of outputs stay as they were."""
     found: dict[str, Any] = {}
 
@@ -35,8 +40,7 @@ def run_step(module: LightningModule, step: str, batch: Any) -> dict[str, Any]:
 
     stubs = {"log": log, "manual_backward": backward, "print": _nothing, "toggle_optimizer": _nothing}
     with _undisturbed(module), _no_loggers(module), patched(module, **stubs), suppress(_Backward):
-        output = call_step(module, step, batch, 0)
-        found[RETURNED] = output.get("loss", output.get("val_loss")) if isinstance(output, Mapping) else output
+        found[RETURNED] = _loss_in(call_step(module, step, batch, 0, dataloader_idx))
     return found
 
 
@@ -46,6 +50,31 @@ def call_step(module: LightningModule, step: str, batch: Any, batch_idx: int, da
     options = inspect.signature(method).parameters.values()
     count = sum(2 if o.kind == o.VAR_POSITIONAL else o.kind <= o.POSITIONAL_OR_KEYWORD for o in options)
     return method(*(batch, batch_idx, dataloader_idx)[: min(count, 2 if step == "training_step" else 3)])
+
+
+def validate_by_training_step(module: LightningModule, batch: Any, *_: Any) -> Any:
+    """The `validation_step` of a module that has none."""
+    return run_step(module, "training_step", batch).get(RETURNED)
+
+
+class LogReturned(Callback):
+    """Logs the loss that `validation_step` returns, for a module that logs none."""
+
+    def on_validation_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if not dataloader_idx and isinstance(loss := _loss_in(outputs), Tensor) and loss.ndim == 0:
+            pl_module.log(RETURNED_LOSS, loss, batch_size=count_rows(batch) or 1, add_dataloader_idx=False)
+
+
+def _loss_in(output: Any) -> Any:
+    return output.get("loss", output.get("val_loss")) if isinstance(output, Mapping) else output
+
+
+def split_loader_index(name: str | None) -> tuple[str | None, int]:
+    """With several validation loaders, Lightning adds the loader's index to a logged name."""
+    found = re.fullmatch(r"(.*)/dataloader_idx_(\d+)", name or "")
+    return (found[1], int(found[2])) if found else (name, 0)
 
 
 def has_gradient(value: Any) -> bool:
@@ -59,7 +88,7 @@ def _nothing(*_: Any, **__: Any) -> None:
 @contextmanager
 def _undisturbed(module: LightningModule) -> Iterator[None]:
     """The attributes of the module and of its metrics are put back. `BufferLedger` does that for the buffers."""
-    owners = [layer for layer in module.modules() if isinstance(layer, LightningModule | Metric)]
+    owners = [layer for layer in module.modules() if isinstance(layer, Metric) or is_a(layer, "LightningModule")]
     saved = [dict(vars(owner)) for owner in owners]
     try:
         for owner in owners:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.ordinary.building import Rebuilder, holds
+from lightning_bilevel.ordinary.paths import UNKNOWN, assign, lookup
 
 Learn = str | Iterable[str] | Mapping[str, tuple[float, float] | None]
 """Names, or a dict that gives each its bounds."""
@@ -23,71 +23,56 @@ class Learned:
     """One value.
 
     Attributes:
-        paths: The parameter, or else the buffers and attributes, that hold it.
-        in_hparams: Whether `hparams` holds it too.
+        paths: The parameter, or else the buffers, the attributes and the entries of dicts, that hold it. An entry of
+            `hparams` comes last.
         logarithmic: Whether x is its logarithm. That is so for a positive value that is no parameter.
     """
 
     name: str
     paths: tuple[str, ...]
-    in_hparams: bool
     logarithmic: bool
     bounds: tuple[float, float]
 
     def parameter(self, module: nn.Module) -> nn.Parameter | None:
-        first = attrgetter(self.paths[0])(module) if self.paths else None
-        return first if isinstance(first, nn.Parameter) else None
+        return first if isinstance(first := lookup(module, self.paths[0]), nn.Parameter) else None
 
     def read(self, module: LightningModule) -> Tensor:
-        held = attrgetter(self.paths[0])(module) if self.paths else module.hparams[self.name]
-        if isinstance(held, Tensor):
+        if isinstance(held := lookup(module, self.paths[0]), Tensor):
             return held.detach()
         like = next((weight for weight in module.parameters() if weight.is_floating_point()), torch.empty(0))
         return torch.tensor(held, dtype=torch.promote_types(like.dtype, torch.float32), device=like.device)
 
+    def as_given(self, module: LightningModule) -> Any:
+        """In the type that a constructor took it in."""
+        return held.detach() if isinstance(held := lookup(module, self.paths[-1]), Tensor) else held
+
     def write(self, module: LightningModule, value: Tensor) -> None:
         """Each place keeps its type."""
-        for owner, key in self._places(module):
-            held = owner[key] if isinstance(owner, Mapping) else getattr(owner, key)
-            if isinstance(held, Tensor) and not isinstance(owner, Mapping):
+        for path in self.paths:
+            if isinstance(held := lookup(module, path), Tensor):
                 held.data = value.detach().to(held, copy=True)
             else:
-                plain = value.detach().to(held, copy=True) if isinstance(held, Tensor) else value.tolist()
-                _put(owner, key, tuple(plain) if isinstance(held, tuple) else plain)
+                assign(module, path, tuple(value.tolist()) if isinstance(held, tuple) else value.tolist())
 
     @contextmanager
     def bound(self, module: LightningModule, value: Tensor) -> Iterator[None]:
         """In here the module computes with `value` and its graph."""
         own = self.parameter(module)
-        places = [] if own is value else list(self._places(module))
-        saved = [owner[key] if isinstance(owner, Mapping) else getattr(owner, key) for owner, key in places]
+        saved = {} if own is value else {path: lookup(module, path) for path in self.paths}
         try:
-            for owner, key in places:
+            for path in saved:
                 # torch registers no view as a parameter, and puts nothing but a parameter in the place of one.
-                _put(owner, key, value.view_as(value) if own is None else nn.Parameter(value, requires_grad=False))
+                assign(module, path, value.view_as(value) if own is None else nn.Parameter(value, requires_grad=False))
             yield
         finally:
-            for (owner, key), held in zip(places, saved, strict=True):
-                _put(owner, key, held)
+            for path, held in saved.items():
+                assign(module, path, held)
 
     def to_x(self, value: Tensor) -> Tensor:
         return value.log() if self.logarithmic else value.clone()
 
     def from_x(self, x: Tensor) -> Tensor:
         return x.exp() if self.logarithmic else x
-
-    def _places(self, module: LightningModule) -> Iterator[tuple[Any, str]]:
-        for path, _, key in (path.rpartition(".") for path in self.paths):
-            yield module.get_submodule(path), key
-        if self.in_hparams:
-            yield module.hparams, self.name
-
-
-def _put(owner: Any, key: str, value: Any) -> None:
-    if isinstance(owner, Mapping):
-        owner[key] = value  # type: ignore[index]
-    else:
-        setattr(owner, key, value)
 
 
 def find_learned(module: LightningModule, learn: Learn) -> list[Learned]:
@@ -96,27 +81,29 @@ def find_learned(module: LightningModule, learn: Learn) -> list[Learned]:
 
 
 def _find(module: LightningModule, name: str, bounds: Any) -> Learned:
-    tensors = dict(module.named_buffers(remove_duplicate=False)) | dict(module.named_parameters(remove_duplicate=False))
-    if name not in tensors and name not in module.hparams:
-        numbers = [key for key, value in module.hparams.items() if _as_numbers(value) is not None]
+    own, saved = lookup(module, name), lookup(module.hparams, name)
+    if own is UNKNOWN and saved is UNKNOWN:
+        held = {key: item for key, item in {**module.hparams, **vars(module)}.items() if key[:1] != "_"}
+        numbers = [key for key, item in held.items() if _as_numbers(item) is not None]
+        tensors = [key for key, _ in (*module.named_buffers(), *module.named_parameters())]
         raise SetupError(
-            f"`learn` names {quoted(name)}, but {type(module).__name__} has no such parameter, buffer or entry of "
-            f"`hparams` once it is built. It has {listing([*numbers, *tensors])}."
+            f"`learn` names {quoted(name)}, but {type(module).__name__} has no such parameter, buffer, attribute or "
+            f"entry of `hparams` once it is built. It has {listing([*numbers, *tensors])}."
         )
-    argument = _as_numbers(module.hparams.get(name))
-    value = tensors.get(name, argument)
+    value = own if isinstance(own, Tensor) else _as_numbers(own if saved is UNKNOWN else saved)
     if value is None or not value.is_floating_point():
         raise no_gradient([name])
-    paths = [name] if name in tensors or holds(vars(module).get(name), value) else []
-    if name not in tensors:
+    paths = [name] if holds(_as_numbers(own), value) else []
+    if not isinstance(own, Tensor):
         with suppress(Exception):  # A module that cannot be built again has only the places of this name.
             paths = list(dict.fromkeys(Rebuilder(module).followers(name) + paths))
-    if parameters := [path for path in paths if isinstance(tensors.get(path), nn.Parameter)]:
-        paths = parameters[:1]
+    parameters = [path for path in paths if isinstance(lookup(module, path), nn.Parameter)]
+    paths = parameters[:1] or paths
     for path, _, key in (path.rpartition(".") for path in paths):
-        bounds = bounds or getattr(module.get_submodule(path), "learnable_bounds", {}).get(key)
+        bounds = bounds or getattr(lookup(module, path), "learnable_bounds", {}).get(key)
+    paths += [f"hparams.{name}"] if holds(_as_numbers(saved), value) else []
     low, high = _checked(name, value, (-math.inf, math.inf) if bounds is None else bounds)
-    return Learned(name, tuple(paths), holds(argument, value), bool((value > 0).all()) and not parameters, (low, high))
+    return Learned(name, tuple(paths), bool((value > 0).all()) and not parameters, (low, high))
 
 
 def _as_numbers(value: Any) -> Tensor | None:

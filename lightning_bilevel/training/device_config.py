@@ -8,6 +8,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import DoublePrecision, MixedPrecision, Precision
 from lightning.pytorch.strategies import ModelParallelStrategy
 
+from lightning_bilevel.training.packages import is_a
+
 
 @dataclass(frozen=True)
 class DeviceConfig:
@@ -49,7 +51,7 @@ class DeviceConfig:
 
     def trainer_options(self, given: Any = ()) -> dict[str, Any]:
         """What a Trainer needs in order to run here, less what the `given` options decide."""
-        options: dict[str, Any] = {"precision": self.precision}
+        options = self._precision_option(given)
         if "accelerator" not in given:
             index = self.device.index
             single = index is None or self.device.type != "cuda"
@@ -62,11 +64,14 @@ class DeviceConfig:
     def open_options(self, given: Any) -> dict[str, Any]:
         """The same, except that for a module from the CPU the Trainer may pick an accelerator."""
         no_float64 = self.precision == "64-true" and torch.backends.mps.is_available()
-        return (
-            self.trainer_options(given)
-            if self.device.type != "cpu" or self.mesh or no_float64
-            else {"precision": self.precision}
-        )
+        is_placed = self.device.type != "cpu" or self.mesh or no_float64
+        return self.trainer_options(given) if is_placed else self._precision_option(given)
+
+    def _precision_option(self, given: Any) -> dict[str, Any]:
+        """A Trainer refuses `precision` beside a precision plugin."""
+        plugins = dict(given).get("plugins")
+        has_one = any(is_a(plugin, "Precision") for plugin in (plugins if isinstance(plugins, list) else [plugins]))
+        return {} if has_one else {"precision": self.precision}
 
 
 def _is_there(device: torch.device) -> bool:

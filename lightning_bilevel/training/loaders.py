@@ -15,6 +15,7 @@ from lightning_bilevel.derivatives.batches import is_pair, pair_up
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.loss_context import BatchTransfer, overrides
+from lightning_bilevel.training.packages import is_a
 
 _EPOCHS = 100_003
 """A distributed sampler adds the epoch to its seed, so other seeds lie this far apart."""
@@ -25,6 +26,7 @@ class Loaders:
 
     Attributes:
         validation: The loader of the upper data where the training loaders serve only the lower ones, or None.
+        limit: The batches to take from that loader, as a number or a fraction. None means all.
     """
 
     def __init__(self, trainer: Trainer) -> None:
@@ -34,6 +36,7 @@ class Loaders:
             source = {level: one.loader if isinstance(one, Held) else one for level, one in source.items()}
         self._source: Any = source
         self.validation: Any = getattr(trainer.lightning_module, "_validation_loader", None)
+        self.limit: float | None = None
         self._generators = [(generator, generator.initial_seed()) for generator in own_generators(self._source)]
         place = trainer.precision_plugin, trainer.strategy.root_device
         self._transfer = BatchTransfer(trainer.lightning_module, trainer.datamodule, *place)  # type: ignore[attr-defined]
@@ -42,13 +45,13 @@ class Loaders:
         """Whether the training loaders name the levels, or there are no data."""
         return is_pair(self._source) or isinstance(self._source, PairedLoader | NoData)
 
-    def find_validation(self, given: Any = None) -> Any:
-        """The fit's first validation loader, also if its validation loop is turned off, or None."""
+    def find_validation(self, given: Any = None, index: int = 0) -> Any:
+        """One of the fit's validation loaders, also if its validation loop is turned off, or None."""
         trainer, found = self._trainer, self._trainer.val_dataloaders
         for owner in (trainer.datamodule, trainer.lightning_module):  # type: ignore[attr-defined]
             if found is None and given is None and owner is not None and overrides(owner, "val_dataloader"):
                 found = owner.val_dataloader()
-        return next(iter(each_loader(given if found is None else found)), None)
+        return next(iter(each_loader(given if found is None else found)[index:]), None)
 
     def sources(self) -> list[Any]:
         """Every loader, or for a `PairedLoader` one pass over each level."""
@@ -61,7 +64,10 @@ class Loaders:
 
         A loader without a length may never end, so it gives no more batches than the fit may take.
         """
-        if limit is None and not has_length(self._loader(level)):
+        loader = self._loader(level)
+        if limit is None and loader is self.validation and (isinstance(self.limit, int) or (self.limit or 1) < 1):
+            limit = self.limit if isinstance(self.limit, int) else max(int((self.limit or 1) * len(loader)), 1)
+        if limit is None and not has_length(loader):
             limit = self._trainer.max_steps if self._trainer.max_steps > 0 else None
         # The user's hooks expect a pair.
         other: Level = "lower" if level == "upper" else "upper"
@@ -127,7 +133,7 @@ class Loaders:
 
 def each_loader(loaders: Any) -> list[Any]:
     """The loaders in a list or a dict of them. A list of batches is one loader."""
-    if isinstance(loaders, CombinedLoader):
+    if is_a(loaders, "CombinedLoader"):
         return list(loaders.flattened)
     if isinstance(loaders, Mapping):
         return [loader for inner in loaders.values() for loader in each_loader(inner)]

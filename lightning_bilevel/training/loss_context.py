@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins import Precision as PrecisionPlugin
 
 from lightning_bilevel.derivatives import Oracle, Problem
@@ -14,6 +14,7 @@ from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.torch_compat.kernels import true_float32
+from lightning_bilevel.training.packages import package_of
 
 _HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
@@ -90,5 +91,6 @@ class BatchTransfer:
 
 def overrides(owner: Any, hook: str) -> bool:
     """Whether a module or a DataModule has a hook of its own."""
-    base = LightningDataModule if isinstance(owner, LightningDataModule) else LightningModule
+    package = package_of(owner)
+    base = package.LightningDataModule if isinstance(owner, package.LightningDataModule) else package.LightningModule
     return getattr(getattr(owner, hook), "__func__", None) is not getattr(base, hook)

@@ -4,12 +4,10 @@ In a folder of shards, each process writes its own part, as an opaque entry of t
 file, the parts are gathered on the first process, as the weights are.
 """
 
-import os
 from collections.abc import Mapping
 from itertools import count
 from typing import Any
 
-import torch
 import torch.distributed as dist
 
 from lightning_bilevel.derivatives.distributed import sharding
@@ -60,17 +58,6 @@ def load_gathered(parts: list[Any], run: Run | None) -> None:
     if run is None or len(parts) != run.problem.ranks.size:
         raise _other_layout(len(parts), 1 if run is None else run.problem.ranks.size)
     _load(run, parts[run.problem.ranks.rank])
-
-
-def load_sharded_weights(module: Any, path: str) -> None:
-    """From either kind of checkpoint, on every process."""
-    from torch.distributed.checkpoint import load, state_dict  # Slow to import.
-
-    if os.path.isdir(path):
-        load({"state_dict": module.state_dict()}, checkpoint_id=path)
-    else:
-        weights = torch.load(path, "cpu", weights_only=True, mmap=True)["state_dict"]
-        state_dict.set_model_state_dict(module, weights, options=state_dict.StateDictOptions(full_state_dict=True))
 
 
 def _load(run: Run, part: Mapping[str, Any]) -> None:

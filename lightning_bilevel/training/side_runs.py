@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
-from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import nn
 
@@ -18,6 +18,7 @@ from lightning_bilevel.derivatives import heartbeat
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.history import History
 from lightning_bilevel.training.loaders import own_generators
+from lightning_bilevel.training.packages import is_a
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -75,7 +76,7 @@ def lent(data: Any, validation: Any = None) -> Iterator[None]:
     finally:
         for generator, state in zip(generators, states, strict=True):
             generator.set_state(state)
-        if isinstance(data, LightningDataModule):
+        if is_a(data, "LightningDataModule"):
             data.trainer = owner
 
 
@@ -117,8 +118,9 @@ def quiet_trainer() -> Iterator[None]:
 
     A long step still shows that it is at work.
     """
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric", "lightning_bilevel")]
-    loggers.append(logging.getLogger("lightning.pytorch.utilities.rank_zero"))
+    names = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric")
+    loggers = [logging.getLogger(name + part) for name in names for part in ("", ".utilities.rank_zero")]
+    loggers.append(logging.getLogger("lightning_bilevel"))
     wanted = {heartbeat.log: heartbeat.log.getEffectiveLevel()} | dict.fromkeys(loggers, logging.WARNING)
     levels = {logger: logger.level for logger in wanted}
     try:

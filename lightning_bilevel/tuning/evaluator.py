@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem, randomness
+from lightning_bilevel.derivatives import OUTSIDE_DOMAIN, NonFinite, Oracle, Pair, Problem, randomness
 from lightning_bilevel.derivatives.batches import Part, count_rows, deal, find_non_finite, weigh
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.buffers import evaluating
@@ -61,7 +61,7 @@ class TrialEvaluator:
         self._rate = run.state.step_size if run else 0.0
         self._plugin = trainer.precision_plugin
         self._beat = Heartbeat("The measurement of a training")
-        (self._upper,) = self._batches("upper", 1)
+        (self.first_upper,) = self._batches("upper", 1)
         self._sample: list[Any] = []
         for batch in self._batches("lower", max(2, int(_SAMPLE_FRACTION * self._steps))):
             self._sample.append(batch)
@@ -70,7 +70,7 @@ class TrialEvaluator:
         with self.oracle():  # The first look at the losses is in the mode in which they train.
             pass
         self._holds_back = False
-        if self.problem.x.size > FEW and count_rows(self._upper):
+        if self.problem.x.size > FEW and count_rows(self.first_upper):
             self._holds_back = _FOLDS * self.problem.x.size >= sum(map(self._rows, self._batches("upper")))
 
     @property
@@ -83,7 +83,7 @@ class TrialEvaluator:
     ) -> AbstractContextManager[Oracle]:
         """On the first batch of each level, unless others are given."""
         parts: dict[Level, list[Part]] = {
-            "upper": weigh([self._upper if upper is None else upper], self._module.micro_batches),
+            "upper": weigh([self.first_upper if upper is None else upper], self._module.micro_batches),
             "lower": weigh(lower or self._sample[:1], self._module.micro_batches),
         }
         return side_oracle(self.problem, parts, self._plugin, clock, self._beat)
@@ -107,11 +107,19 @@ class TrialEvaluator:
                 rows[held_back] += weight
         return sum(sums) / sum(rows), sums[1] / rows[1] if rows[1] else None
 
-    def lower_figures(self) -> list[float]:
-        """g and ‖v‖ on the sample."""
-        with self.on_sample() as oracle:
-            lower = oracle.lower()
-            return oracle.read(lower.value, lower.feasibility)
+    def feasibility(self) -> float:
+        """‖v‖ on the first batch."""
+        with self.oracle() as oracle:
+            return oracle.read(oracle.lower().feasibility)[0]
+
+    def change_of_v(self, x: Tensor) -> float:
+        """How far another x changes v, at the module's y. It is infinite outside g's domain."""
+        with self.oracle() as oracle:
+            try:
+                here, there = (oracle.lower(Pair(end.to(oracle.x.device), oracle.y)).y for end in (oracle.x, x))
+                return oracle.read(vector_norm(there - here))[0]
+            except OUTSIDE_DOMAIN:
+                return math.inf
 
     def is_random(self) -> bool:
         """Whether another seed would give another training."""

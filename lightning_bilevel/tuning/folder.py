@@ -1,126 +1,117 @@
-"""The folder of one tuning, on any file system that fsspec knows."""
+"""The folder of a tuning, on any file system that fsspec knows."""
 
 import io
+import json
 import os
-import pickle
-from contextlib import ExitStack, suppress
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import count
 from typing import Any
+from urllib.parse import quote
 
 import torch
-from filelock import FileLock, Timeout
-from fsspec.core import url_to_fs
-from fsspec.implementations.local import LocalFileSystem
+from optuna.storages import JournalStorage
+from optuna.storages.journal import BaseJournalBackend, JournalFileBackend, JournalFileOpenLock
 
 from lightning_bilevel import files
-from lightning_bilevel.training.checkpoints import FORMAT_VERSION
 
-_STATE, _LOCK, BEST, TUNED = "state.pt", ".lock", "best.ckpt", "tuned.yaml"
-_LAYOUT_SINCE = 3
-"""The first format whose state can be continued."""
+BEST, TABLE, PLOT, TUNED = "best.ckpt", "trainings.csv", "tuning.png", "tuned.yaml"
+JOURNAL, STUDY_NAME, FORMAT_3 = "study.log", "study_name.txt", "state.pt"
+"""The study itself; its name, if it lies in the user's storage; and what format 3 has in their place."""
 
 
 class Folder:
     def __init__(self, path: str) -> None:
-        self.path = path
+        self.path, self.name = path, path.rpartition("/")[2]
 
-    @classmethod
-    def new(cls, root: str, locks: ExitStack) -> "Folder":
-        """The next `tuning/version_N`, locked."""
-        system, inner = url_to_fs(f"{root}/tuning")
+    @staticmethod
+    def named(root: str, name: str) -> "Folder":
+        files.make_folder(path := f"{root}/tuning/{quote(name, safe=' ') if name.strip('.') else '%2E' * len(name)}")
+        return Folder(path)
+
+    @staticmethod
+    def new(root: str) -> "Folder":
+        system, inner = files.system_of(f"{root}/tuning")
         system.makedirs(inner, exist_ok=True)
         for number in count(max(_versions(root), default=-1) + 1):
             with suppress(FileExistsError):  # Another tuning was quicker.
                 system.makedirs(f"{inner}/version_{number}", exist_ok=False)
-                if (folder := cls(f"{root}/tuning/version_{number}")).lock(locks):
-                    break
-        return folder
+                break
+        return Folder(f"{root}/tuning/version_{number}")
 
-    @classmethod
-    def earlier(cls, root: str) -> list["Folder"]:
-        """The latest first."""
-        return [cls(f"{root}/tuning/version_{number}") for number in sorted(_versions(root), reverse=True)]
+    @staticmethod
+    def latest(root: str) -> "Folder | None":
+        return Folder(f"{root}/tuning/version_{max(found)}") if (found := _versions(root)) else None
 
-    def lock(self, locks: ExitStack) -> bool:
-        """Hold the folder until `locks` is closed, unless another call does.
+    def has(self, name: str) -> bool:
+        return files.exists(f"{self.path}/{name}")
 
-        A local lock ends with its process. Under a URL it is a file, which a process that is killed leaves behind.
-        """
-        system, inner = url_to_fs(f"{self.path}/{_LOCK}")
-        if isinstance(system, LocalFileSystem):
-            try:
-                locks.enter_context(FileLock(inner).acquire(blocking=False))
-                return True
-            except Timeout:
-                return False
-            except NotImplementedError:  # The file system has no locks.
-                inner += ".held"
-        if system.exists(inner):
-            return False
-        system.pipe_file(inner, b"")
-        locks.callback(system.rm_file, inner)
-        return True
+    def journal(self) -> JournalStorage:
+        path = f"{self.path}/{JOURNAL}"
+        local = not files.is_url(path)
+        return JournalStorage(JournalFileBackend(path, JournalFileOpenLock(path)) if local else _RemoteJournal(self))
 
-    def state(self) -> dict[str, Any] | None:
-        state: dict[str, Any] | None = self.load(_STATE)
-        return state if state and _LAYOUT_SINCE <= state.pop("format_version") <= FORMAT_VERSION else None
+    def keep_result(self, trainings: int) -> None:
+        """Copy what was reported, before more trainings replace it. Without its table a tuning counts as unfinished."""
+        kept = f"after_{trainings}_trainings"
+        for name in (BEST, PLOT, TUNED, TABLE):
+            if not self.has(f"{kept}/{name}"):
+                self.copy(f"{self.path}/{name}", f"{kept}/{name}")
+        with suppress(FileNotFoundError):  # Another worker was quicker.
+            files.remove(f"{self.path}/{TABLE}")
 
-    def holds_shards(self) -> bool:
-        system, inner = url_to_fs(f"{self.path}/{BEST}")
-        return bool(system.isdir(inner))
-
-    def keep_result(self, budget: int) -> None:
-        """Copy what a finished tuning reported, before more trainings replace it."""
-        for name in (BEST, "trainings.csv", "tuning.png", TUNED):
-            files.copy(f"{self.path}/{name}", f"{self.path}/after_{budget}_trainings/{name}")
-
-    def save(self, state: dict[str, Any]) -> None:
-        stream = io.BytesIO()
-        torch.save({**state, "format_version": FORMAT_VERSION}, stream)
-        self.write(_STATE, stream.getvalue())
-
-    def candidate(self, index: int) -> str:
-        """Where a training's checkpoint waits until the saved state names it as the best."""
-        return f"{self.path}/training_{index + 1}.ckpt"
-
-    def promote(self, index: int) -> None:
-        system, candidate = url_to_fs(self.candidate(index))
-        if system.exists(candidate):
-            if system.isdir(candidate):  # Of shards, which no rename replaces.
-                files.remove(f"{self.path}/{BEST}")
-            self._replace(candidate, BEST)
+    def read(self, name: str) -> bytes:
+        with files.opened(f"{self.path}/{name}") as stream:
+            return bytes(stream.read())
 
     def load(self, name: str) -> Any:
-        """None if the file is missing or damaged."""
-        try:
-            content = self.read(name)
-            return None if content is None else torch.load(io.BytesIO(content), "cpu", weights_only=True)
-        except (RuntimeError, EOFError, KeyError, IndexError, ValueError, pickle.UnpicklingError):
-            return None
+        return torch.load(io.BytesIO(self.read(name)), "cpu", weights_only=True)
 
-    def read(self, name: str) -> bytes | None:
-        system, inner = url_to_fs(f"{self.path}/{name}")
-        content: bytes | None = system.cat_file(inner) if system.isfile(inner) else None
-        return content
+    def save(self, name: str, tensors: Any) -> None:
+        torch.save(tensors, stream := io.BytesIO())
+        self.write(name, stream.getvalue())
 
     def write(self, name: str, content: bytes) -> None:
         """Whole or not at all."""
-        system, draft = url_to_fs(f"{self.path}/{name}.part")
-        system.pipe_file(draft, content)
+        with files.opened(draft := self._draft(name), "wb") as stream:
+            stream.write(content)
         self._replace(draft, name)
 
-    def _replace(self, source: str, name: str) -> None:
-        system, target = url_to_fs(f"{self.path}/{name}")
-        if isinstance(system, LocalFileSystem):
-            os.replace(source, target)
-        else:  # Not `mv`, which would take brackets in a path for a pattern.
-            system.cp_file(source, target)
-            system.rm_file(source)
+    def copy(self, source: str, name: str) -> None:
+        """The same for a file or a folder of shards, if it is there."""
+        files.copy(source, draft := self._draft(name))
+        if files.exists(draft):
+            self._replace(draft, name)
+
+    def _draft(self, name: str) -> str:
+        return f"{self.path}/{name}.{uuid.uuid4().hex[:8]}.part"
+
+    def _replace(self, draft: str, name: str) -> None:
+        if files.is_url(self.path):
+            files.move(draft, f"{self.path}/{name}")
+            return
+        if os.path.isdir(draft):
+            files.remove(f"{self.path}/{name}")
+        os.replace(draft, f"{self.path}/{name}")
+
+
+class _RemoteJournal(BaseJournalBackend):
+    """Optuna's journal file where nothing can be appended or locked. It serves one call at a time."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder, self.lines = folder, folder.read(JOURNAL).splitlines(True) if folder.has(JOURNAL) else []
+
+    def read_logs(self, log_number_from: int) -> Iterator[dict[str, Any]]:
+        return map(json.loads, self.lines[log_number_from:])
+
+    def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        self.lines += [json.dumps(entry).encode() + b"\n" for entry in logs]
+        self.folder.write(JOURNAL, b"".join(self.lines))
 
 
 def _versions(root: str) -> list[int]:
-    system, inner = url_to_fs(f"{root}/tuning")
-    names = (
-        (path.rstrip("/").rpartition("/")[2] for path in system.ls(inner, detail=False)) if system.isdir(inner) else ()
-    )
-    return [int(number) for name in names if (number := name.removeprefix("version_")).isdecimal()]
+    system, inner = files.system_of(f"{root}/tuning")
+    paths = system.ls(inner, detail=False) if system.isdir(inner) else ()
+    names = (path.rstrip("/").rpartition("/")[2] for path in paths)
+    return [int(name[8:]) for name in names if name.startswith("version_") and name[8:].isdecimal()]

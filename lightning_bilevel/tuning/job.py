@@ -1,156 +1,209 @@
-"""`tune` itself."""
+"""What one call is to tune. A dry run of one step finds that out, and finds the user's mistakes."""
 
+import inspect
 import logging
-import os
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
-from lightning.pytorch import LightningModule
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
-from lightning.pytorch.strategies import ModelParallelStrategy
+import torch
+from torch import Tensor
 
-from lightning_bilevel import files
-from lightning_bilevel.errors import SetupError, check_choice, check_count
-from lightning_bilevel.ordinary.adapter import UpperLoss
+from lightning_bilevel.derivatives import NonFinite
+from lightning_bilevel.derivatives.batches import find_non_finite, is_pair, tensors_in
+from lightning_bilevel.errors import BilevelError, SetupError, check_choice, listing, quoted
+from lightning_bilevel.ordinary.adapter import TRAINING_LOSS
+from lightning_bilevel.ordinary.factory import Factory, Objective, Setting
+from lightning_bilevel.ordinary.overrides import DECAY, RATE, Own
+from lightning_bilevel.ordinary.runner import Runner
+from lightning_bilevel.ordinary.supervisor import Fit
 from lightning_bilevel.ordinary.values import Learn
-from lightning_bilevel.training.side_runs import failing_on_sigterm
-from lightning_bilevel.tuning.folder import Folder
-from lightning_bilevel.tuning.identity import Identity
-from lightning_bilevel.tuning.loop import Loop
-from lightning_bilevel.tuning.progress import Progress
-from lightning_bilevel.tuning.publishing import publish
-from lightning_bilevel.tuning.rehearsal import Facts, rehearse
-from lightning_bilevel.tuning.result import Tuning
-from lightning_bilevel.tuning.resuming import best_module, find_earlier
-from lightning_bilevel.tuning.sampling import Proposer
-from lightning_bilevel.tuning.steering import Steering
-from lightning_bilevel.tuning.subject import Objective, Subject
-from lightning_bilevel.tuning.trainings import Trainings
-
-if TYPE_CHECKING:
-    from optuna.distributions import BaseDistribution
-    from optuna.samplers import BaseSampler
+from lightning_bilevel.training.loss_context import overrides
+from lightning_bilevel.training.packages import is_a
+from lightning_bilevel.tuning.evaluator import TrialEvaluator, planned_steps
+from lightning_bilevel.tuning.metric import choose_monitor, evident_mode
+from lightning_bilevel.tuning.space import Space, around, between, check_search
 
 log = logging.getLogger(__name__)
 
+_FINDERS = {"LearningRateFinder": ("lr", "learning_rate"), "BatchSizeFinder": ("batch_size",)}
 
-def tune(
-    module: LightningModule | Callable[..., LightningModule],
-    data: Any = None,
-    *,
-    max_steps: int | None = None,
-    trainings: int = 8,
-    learn: Learn = (),
-    search: "Mapping[str, BaseDistribution] | None" = None,
-    monitor: str | None = None,
-    mode: str = "min",
-    upper_loss: UpperLoss = None,
-    sampler: "BaseSampler | None" = None,
-    val_dataloaders: Any = None,
-    resume: bool | None = None,
-    **trainer_options: Any,
-) -> Tuning:
-    """Tune hyperparameters over a few whole trainings: some by hypergradients, and others by Optuna's search.
 
-    Each training is an ordinary `Trainer.fit` of a new module, on the same random numbers. The first has your own
-    values. A hypergradient at the end of each moves the learned values. `module` itself does not change.
+class Untrained(NamedTuple):
+    """The module before any training: its x, the least and the most that x may be, its f and its ‖v‖."""
 
-    Args:
-        module: Any LightningModule, or a function that builds one from the searched values. A
-            `BilevelLightningModule` learns its x, and trains with the lower optimiser of its solver.
-        data: What `Trainer.fit` takes, or a function that builds it.
-        max_steps: The length of each training. Make it that of the training that the values are for. `max_epochs` may
-            stand in for it.
-        trainings: The most trainings. From 6, with `learn` or `search`, the last two check the result on another seed.
-        learn: Names of parameters, buffers or numbers in `hparams` that the training loss has a gradient for. A dict
-            gives each name `(low, high)` or None.
-        search: An Optuna distribution for each argument of the module's constructor, of the DataModule's as
-            "data.batch_size", or of a solver's lower optimiser as "lower_optimizer.lr".
-        monitor: The logged validation metric that picks the best training. None means the validation loss.
-        mode: "min" or "max".
-        upper_loss: The loss that the hypergradient follows, as for `BilevelAdapter`.
-        sampler: One of Optuna's. None means `GPSampler`.
-        val_dataloaders: As for `Trainer.fit`.
-        resume: None continues the very same job, if one under `default_root_dir` was interrupted or had fewer
-            `trainings`. That takes one pass over the data, to know them again. False does neither. True also continues
-            from a folder of shards, which torch reads with pickle.
-        trainer_options: For each training's Trainer, such as `callbacks`, `precision` and `devices`.
-            `enable_progress_bar` is for the one bar over the whole job.
+    x: Tensor
+    bounds: tuple[Tensor, Tensor] | None
+    loss: float
+    feasibility: float
 
-    Returns:
-        The best values and the module that was trained under them. It is never worse than the first training.
 
-    Example:
-        >>> import tempfile
-        >>> from lightning_bilevel import QuarticProblem
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     found = tune(QuarticProblem(seed=0), max_steps=20, trainings=2, default_root_dir=folder)
-        >>> found.upper_loss <= found.trainings[0].upper_loss
-        True
+@dataclass
+class _Findings:
+    objective: Objective
+    steps: int
+    logged: dict[str, float]
+    own: dict[str, Own]
+    untrained: Untrained | None = None
+    followed: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Job:
+    """Attributes:
+    steps: The length of a training.
+    untrained: None if nothing is learned.
+    followed: What the hypergradient follows, in words, for an ordinary module.
+    doubted_above: If nothing says that the metric should be low: its value before any training.
     """
-    budget, options = check_count("trainings", trainings), _with_length(trainer_options, max_steps)
-    check_choice("resume", resume, (None, False, True))
-    show, root = options.pop("enable_progress_bar", None), _root(options.pop("default_root_dir", None))
-    subject = Subject(module, data, val_dataloaders, learn, search, Objective(monitor, mode, upper_loss))
-    fits, proposer = Trainings(subject, options), Proposer(subject.space, sampler, mode)
-    if files.is_url(root) and isinstance(fits.options.get("strategy"), ModelParallelStrategy):
-        raise SetupError("Lightning writes a sharded checkpoint to local paths only. Pass a local `default_root_dir`.")
 
-    with failing_on_sigterm(), ExitStack() as locks:
-        identity = Identity(fits, sampler)
-        identity.complete(facts := rehearse(fits, read_data=resume is not False))
+    runner: Runner
+    space: Space
+    steps: int
+    untrained: Untrained | None
+    followed: str
+    doubted_above: float
 
-        def begin() -> Progress:
-            if resume is not False:
-                earlier = find_earlier(root, identity, subject, proposer, budget, bool(resume), locks)
-                if earlier is not None:
-                    return earlier
-            identity.save(folder := Folder.new(root, locks))
-            return Progress(folder.path, _steering(facts, subject))
-
-        progress = fits.ranks.on_first(begin)
-        reports = fits.ranks.rank == 0
-        loggers = _loggers(options.get("logger"), progress.folder) if reports else []
-        loop = Loop(fits, progress, proposer, facts, budget, loggers, identity.save)
-        result = loop.run(best_module(fits, progress) if progress.trainings else None, show if reports else False)
-        if reports:
-            log.info("%s", result)
-            _finish(result, loop, loggers)
-    return result
+    @property
+    def factory(self) -> Factory:
+        return self.runner.factory
 
 
-def _steering(facts: Facts, subject: Subject) -> Steering | None:
-    if facts.beginning is None or facts.x is None:
-        return None
-    return Steering(facts.beginning, facts.x, joint=bool(subject.space))
+def prepare(
+    module: Any, data: Any, validation: Any, options: dict[str, Any], learn: Learn, search: Any, asked: Objective
+) -> Job:
+    check_choice("mode", asked.mode, (None, "min", "max"))
+    distributions = check_search(search)
+    factory = Factory(module, data, validation, options, learn, {n: between(d) for n, d in distributions.items()})
+    for name in distributions:
+        factory.locate(name)
+    factory.objective, runner = asked, Runner(factory)
+    _check_names(factory, list(distributions), runner.callbacks)
+
+    steps = int(asked.monitor is not None or not factory.is_bilevel)
+    found = runner.dry_run(Setting(), partial(_inspect, factory, runner.callbacks, runner.validates), steps).result
+    monitor, factory.objective, factory.found = found.objective.monitor, found.objective, found.own
+    if monitor is not None and monitor not in found.logged and runner.callbacks:  # One of them may log it.
+        found.logged = runner.dry_run(Setting(), _logged, steps, watched=True).result
+    if monitor is not None and monitor not in found.logged:
+        raise SetupError(
+            f"`monitor` got {quoted(monitor)}, which is never logged. What is logged: {listing(found.logged)}. A "
+            "validation metric needs a `validation_step` and a `val_dataloader`."
+        )
+    if search is None and not factory.has_x:
+        distributions = around(found.own)
+        factory.targets = {name: ("override", name) for name in distributions}
+        _check_names(factory, list(distributions), runner.callbacks)
+        ranges = ", ".join(f"{name} from {one.low:.2g} to {one.high:.2g}" for name, one in distributions.items())  # type: ignore[attr-defined]
+        if ranges and runner.ranks.rank == 0:
+            log.info("No values were named, so `tune` searches %s.", ranges)
+    if not (factory.has_x or distributions):
+        kind = type(factory.start).__name__
+        raise SetupError(f"There is nothing to tune in {kind}. Name some values in `learn` or `search`.")
+    for name in (name for name, (owner, _) in factory.targets.items() if owner == "override"):
+        if name not in found.own:
+            raise factory.refusal(name, found.own)
+        factory.own[name] = found.own[name].value
+    for text in found.warnings if runner.ranks.rank == 0 else ():
+        warnings.warn(text, stacklevel=3)
+    is_evident = asked.mode or evident_mode(monitor, runner.callbacks)
+    doubted_above = math.inf if is_evident else found.logged[monitor or ""]
+    return Job(runner, Space(distributions, factory.own), found.steps, found.untrained, found.followed, doubted_above)
 
 
-def _with_length(options: dict[str, Any], max_steps: int | None) -> dict[str, Any]:
-    if max_steps is not None:
-        return {**options, "max_steps": check_count("max_steps", max_steps)}
-    if options.get("max_epochs") is None:
-        raise SetupError("`tune` needs `max_steps` or `max_epochs`: the length of each training.")
-    return {**options, "max_epochs": check_count("max_epochs", options["max_epochs"])}
+def _check_names(factory: Factory, searched: Sequence[str], callbacks: Sequence[Any]) -> None:
+    monitor, mode, upper_loss = factory.objective
+    if factory.is_bilevel and upper_loss is not None:
+        raise SetupError("A BilevelLightningModule names its own x and f. Leave out `learn` and `upper_loss`.")
+    if factory.is_bilevel and monitor is None and mode == "max":
+        raise SetupError('`mode="max"` needs a `monitor`. The upper loss is always minimised.')
+    if both := [value.name for value in factory.learned if value.name in searched]:
+        raise SetupError(f"`learn` and `search` both name {listing(both)}. Leave it in one of them.")
+    for kind, written in _FINDERS.items():
+        names = [name for name in searched if name.rpartition(".")[2] in written]
+        if names and any(is_a(callback, kind) for callback in callbacks):
+            raise SetupError(f"{kind} would overwrite {listing(names)}. Leave it out, or `search` other values.")
 
 
-def _finish(result: Tuning, loop: Loop, loggers: list[Logger]) -> None:
+def _logged(fit: Fit) -> dict[str, float]:
+    return {name: float(value) for name, value in fit.trainer.callback_metrics.items()}
+
+
+def _inspect(factory: Factory, callbacks: Sequence[Any], validates: bool, fit: Fit) -> _Findings:
+    (monitor, mode, upper_loss), own = factory.objective, dict(fit.found)
+    if monitor is None and not factory.is_bilevel:
+        monitor = choose_monitor(fit.validated, callbacks, mode, bool(factory.learned))
+    factory.objective = Objective(monitor, mode or evident_mode(monitor, callbacks) or "min", upper_loss)
+    if factory.is_bilevel:  # Its decay is a term of g, and without optimisers of its own its rate is the solver's.
+        own = {name: own[name] for name in own.keys() & {RATE} if overrides(fit.module, "configure_optimizers")}
+    if any(weight.grad is not None and weight.grad.is_sparse for weight in fit.module.parameters()):
+        own.pop(DECAY, None)  # torch's optimisers refuse that.
+    found = _Findings(factory.objective, planned_steps(fit.trainer), _logged(fit), own)
+    if factory.is_bilevel:
+        _check_levels(factory, fit, validates, found.warnings)
+    if factory.has_x:
+        _measure(factory, fit, found)
+    return found
+
+
+def _check_levels(factory: Factory, fit: Fit, validates: bool, notes: list[str]) -> None:
+    loaders = fit.loaders
+    if not loaders.is_paired() and loaders.validation is None and not is_pair(next(iter(loaders.sources()[0]), None)):
+        raise SetupError(
+            "One loader feeds both the upper and the lower loss, so `tune` would judge x on the training data. Pass "
+            'a DataModule with a `val_dataloader`, or {"upper": val_loader, "lower": train_loader}. If the two losses '
+            "read different parts of a batch, pass the one loader as both."
+        )
+    if validates and overrides(fit.module, "validation_step") and loaders.find_validation(factory.validation) is None:
+        notes.append(
+            "`validation_step` will not run, since there is no `val_dataloader`. Pass `val_dataloaders` to `tune`."
+        )
+
+
+def _measure(factory: Factory, fit: Fit, found: _Findings) -> None:
+    problem, evaluator = factory.problem(fit.module), None
     try:
-        publish(result, Folder(result.folder), loggers)
-        loop.progress.budget = loop.budget
-        loop.save()
-    except OSError as error:
-        log.warning("The table and the plot could not be written: %s. The result is whole.", error)
-    for logger in loggers:
-        logger.finalize("success")
+        evaluator = TrialEvaluator(fit.trainer, problem, fit.loaders)
+        (y := evaluator.problem.y).write(fit.first_y(y))
+        loss, feasibility = evaluator.upper_losses()[0], evaluator.feasibility()
+    except NonFinite as failure:
+        where = "".join(getattr(failure, "__notes__", ()))
+        where = where or find_non_finite(evaluator and evaluator.first, "the first batch") or ""
+        advice = where or "Start inside the loss's domain."
+        raise SetupError(f"At the starting point {failure}, which is not finite. {advice}") from None
+    except Exception as error:
+        if factory.is_bilevel or isinstance(error, BilevelError | torch.OutOfMemoryError):
+            raise
+        steps = (fit.module.training_step, fit.module.validation_step)
+        fetches = any("dataloader_iter" in inspect.signature(step).parameters for step in steps)
+        raise SetupError(
+            "For a hypergradient, `learn` calls the module's steps with a batch of one loader. "
+            + ("Yours take a `dataloader_iter`" if fetches else f"That raised {type(error).__name__}: {error}")
+            + ". Pass the validation data as one DataLoader, or move the values to `search`."
+        ) from error
+    box = evaluator.problem.region.hulls.get("upper")
+    found.untrained = Untrained(
+        evaluator.problem.x.read().cpu(), box and (box.low.cpu(), box.high.cpu()), loss, feasibility
+    )
+    if factory.is_bilevel:
+        return
+    found.followed = problem.followed
+    if problem.followed == TRAINING_LOSS and _are_equal(evaluator.first, evaluator.first_upper):
+        raise SetupError(
+            "Validation gives no loss with a gradient, and its batches are the training's, so the hypergradient would "
+            "follow the training loss. Log the validation loss without `.item()`, or pass `upper_loss`."
+        )
+    if problem.in_upper_loss:
+        found.warnings.append(
+            f"The validation loss itself uses {listing(problem.in_upper_loss)}. If that weighs or shifts the loss, "
+            "`tune` will lower it without improving the model. Validate with a loss that leaves it out."
+        )
 
 
-def _root(given: Any) -> str:
-    root = os.fspath(given or os.getcwd())
-    return root.rstrip("/") if "://" in root else os.path.abspath(os.path.expanduser(root))
-
-
-def _loggers(option: Any, folder: str) -> list[Logger]:
-    if option is None or option is True:
-        return [TensorBoardLogger(folder, "", "", default_hp_metric=False)]
-    return [option] if isinstance(option, Logger) else list(option or [])
+def _are_equal(first: Any, second: Any) -> bool:
+    ones, others = ([t for t in tensors_in(batch) if t.layout == torch.strided] for batch in (first, second))
+    return 0 < len(ones) == len(others) and all(map(torch.equal, ones, others))

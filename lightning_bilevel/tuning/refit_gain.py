@@ -11,6 +11,9 @@ from lightning_bilevel.derivatives import NonFinite, Problem
 from lightning_bilevel.derivatives.blocks import listed
 from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
 from lightning_bilevel.errors import check_count
+from lightning_bilevel.ordinary.factory import Factory, Setting
+from lightning_bilevel.ordinary.runner import DIVERGED, Runner, TrainingError
+from lightning_bilevel.ordinary.supervisor import Fit
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.finishing import Finishing
 from lightning_bilevel.training.history import History
@@ -18,9 +21,6 @@ from lightning_bilevel.training.refitting import refit_steps
 from lightning_bilevel.training.side_runs import check_module
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
 from lightning_bilevel.tuning.gain import Gain
-from lightning_bilevel.tuning.subject import Objective, Setting, Subject
-from lightning_bilevel.tuning.trainings import Failed, Trainings
-from lightning_bilevel.tuning.visits import Visit
 
 
 def refit_gain(
@@ -56,28 +56,27 @@ def refit_gain(
     callbacks = [Finishing()] * (max_steps is None) + callback_list(trainer_options.pop("callbacks", None))
     schedule = History.of(module).schedule_options(steps := refit_steps(module, max_steps))
     options = {"devices": 1, "logger": False, **schedule, **trainer_options, "callbacks": callbacks}
-    subject = Subject(module, data, None, (), None, Objective(None, "min", None))
-    fits = Trainings(subject, {**options, "max_steps": steps})
+    runner = Runner(Factory(module, data, None, {**options, "max_steps": steps}))
     x = Problem(module, held=listed(module.upper_parameters(), "upper_parameters")).x
     first = History.of(module).start_of(module, x).cpu()
 
     def score(x: Tensor | None, seed: int) -> float:
         try:
-            return fits.train(Setting(x, {}, seed), partial(_upper_loss, test))[1]
-        except Failed as failure:
-            if failure.diverged:
+            return runner.train(Setting({}, x, seed), partial(_upper_loss, test)).result
+        except TrainingError as failure:
+            if failure.was(*DIVERGED):
                 return math.inf
-            cause = failure.__cause__
-        raise cause or AssertionError
+            error = failure.error
+        raise error
 
     before, after = (tuple(score(x, seed) for seed in range(1, seeds + 1)) for x in (first, None))
     return Gain(before, after, "the test loss" if test is not None else "the upper loss, which x was fitted to,")
 
 
-def _upper_loss(test: Any, visit: Visit) -> float:
+def _upper_loss(test: Any, fit: Fit) -> float:
     if test is not None:
-        visit.loaders.validation = test
+        fit.loaders.validation = test
     with suppress(NonFinite):
-        if visit.trained:
-            return TrialEvaluator(visit.trainer, visit.module, visit.loaders).upper_losses()[0]
+        if fit.trained:
+            return TrialEvaluator(fit.trainer, fit.module, fit.loaders).upper_losses()[0]
     return math.inf

@@ -3,27 +3,64 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_bilevel.callbacks.course import describe
 from lightning_bilevel.errors import quoted
 from lightning_bilevel.implicit.scale import FEW
-from lightning_bilevel.tuning.sampling import study_of
-from lightning_bilevel.tuning.subject import Outline
-from lightning_bilevel.tuning.training import Training
+from lightning_bilevel.ordinary.factory import Factory
+from lightning_bilevel.ordinary.overrides import DECAY, DROPOUT, RATE
+from lightning_bilevel.tuning.history import History, Record
 
 if TYPE_CHECKING:
     from optuna import Study
 
+    from lightning_bilevel.tuning.job import Job
+
 _COLUMNS, _PER_LINE = 6, 8
 _PASTED = 2000
 """The most characters of one argument that are printed."""
+_PLACES = {
+    RATE: "every rate in `configure_optimizers`",
+    DECAY: "every weight decay in `configure_optimizers`",
+    DROPOUT: "the p of every dropout layer",
+}
+
+
+@dataclass(frozen=True)
+class Training:
+    """One training of a tuning.
+
+    Attributes:
+        upper_loss: f on all the upper data, or the monitored metric where nothing is learned. It is infinite if the
+            training failed.
+        values: The searched values and x in the module's own units, by name. A large x is given by its least, mean
+            and largest value.
+        outcome: "start", "better", "worse", "dead", "pruned", "diverged", "failed", "overfitted" or "another seed".
+        held_back_loss: With a large x, f on the quarter of the upper data that no hypergradient saw.
+        monitored: The monitored metric of the weights that count, if there is one.
+        error: What a failed training raised.
+        number: Its trial's, plus one. Its logs are under `training_<number>`.
+    """
+
+    upper_loss: float
+    values: dict[str, Any]
+    outcome: str
+    held_back_loss: float | None = None
+    monitored: float | None = None
+    error: str | None = None
+    number: int = field(default=0, compare=False)
+
+    @property
+    def score(self) -> float:
+        """What the best training is chosen by."""
+        return self.upper_loss if self.monitored is None else self.monitored
 
 
 @dataclass(frozen=True)
@@ -32,6 +69,9 @@ class Tuning:
 
     Attributes:
         module: A new instance of the module's class, with the best values and the weights that were trained under them.
+        values: The values to keep. One that a constructor takes is a number or a list, and any other x a tensor.
+        how_to_apply: Lines that say where each of them goes.
+        study: A copy of the Optuna study, with a trial for each training of the search.
         trainings: Each training, in order.
         best: The index of the best one.
         reason: Why the search ended, as a sentence.
@@ -44,23 +84,19 @@ class Tuning:
     """
 
     module: Any
+    values: dict[str, Any]
+    how_to_apply: list[str]
+    study: "Study" = field(repr=False, compare=False)
     trainings: list[Training]
     best: int
     reason: str
     folder: str
-    helped: bool | None = None
-    verdict: str = ""
-    monitor: str | None = None
-    followed: str = ""
-    _job: Outline = field(default=Outline({}, None, {}, {}, "min", None), repr=False, compare=False)
-
-    @property
-    def values(self) -> dict[str, Any]:
-        """The values to keep. One that a constructor takes is a number or a list, and any other x a tensor."""
-        if (learned := self._job.learned) is None:
-            return {**self._job.searched, **self.module.upper_values()}
-        own = {v.name: self.module.hparams[v.name] if v.in_hparams else v.read(self.module) for v in learned}
-        return {**self._job.searched, **own}
+    helped: bool | None
+    verdict: str
+    monitor: str | None
+    followed: str
+    _arguments: dict[str, str] = field(repr=False)
+    """For the rate, the decay and dropout: the module's own name for each, if it has one."""
 
     @property
     def upper_loss(self) -> float:
@@ -77,17 +113,11 @@ class Tuning:
         """The path of `module`, for `load_from_checkpoint`."""
         return f"{self.folder}/best.ckpt"
 
-    @cached_property
-    def study(self) -> "Study":
-        """An Optuna study with a trial for each training of the search. The learned values are its user attributes."""
-        job, searching = self._job, [training for training in self.trainings if training.outcome != "another seed"]
-        return study_of(searching, job.space, self.monitor or "upper_loss", job.mode, job.sampler)
-
     def summary(self) -> str:
         """The table, the reason for the end, whether it helped, and the values to keep."""
         start, best, name = self.trainings[0], self.trainings[self.best], self.monitor or "upper loss"
         lines = [_table(self.trainings, self.best, name), self.reason]
-        lines += [f"Training {n} raised {_one_line(t.error)}" for n, t in enumerate(self.trainings, 1) if t.error][:3]
+        lines += [f"Training {t.number} raised {_one_line(t.error)}" for t in self.trainings if t.error][:3]
         if self.followed and self.followed != f"`{self.monitor}`":
             lines.append(f"The hypergradients followed {self.followed}. To choose another loss, pass `upper_loss`.")
         if best.held_back_loss is not None and self.best:
@@ -101,23 +131,83 @@ class Tuning:
             subject = f"`{self.monitor}`" if self.monitor else "The upper loss"
             lines += [f"{subject} went from {start.score:.6g} to {best.score:.6g} in the search.", self.verdict]
         lines.append(
-            f"Keep, from training {self.best + 1}:" if self.best else "No training was better than the start. Keep:"
+            f"Keep, from training {best.number}:" if self.best else "No training was better than the start. Keep:"
         )
-        return "\n".join([*filter(None, lines), *self._to_paste()])
-
-    def _to_paste(self) -> list[str]:
-        values, arguments = self.values, self._job.arguments
-        calls: dict[str, list[str]] = {}
-        for name, (call, key) in arguments.items():
-            if name in values and len(text := _literal(values[name])) <= _PASTED:
-                calls.setdefault(call, []).append(f"{key}={text}")
-                del values[name]
-        lines = [f"  {call}({', '.join(given)})" for call, given in calls.items()]
-        lines += [f"  {_one_line(name)}: {_in_full(values[name])}" for name in list(values)[:FEW]]
-        return lines + [f"  and {len(values) - FEW} more"] * (len(values) > FEW)
+        return "\n".join([*filter(None, lines), *(f"  {line}" for line in self.how_to_apply)])
 
     def __str__(self) -> str:
         return f"{self.summary()}\nThe checkpoint, the plot and the logs are in {self.folder}"
+
+
+def result_of(job: "Job", history: History, module: Any, reason: str, folder: str, study: "Study") -> Tuning:
+    factory, best, gain = job.factory, history.best, history.gain()
+    assert best is not None
+
+    def training(record: Record, outcome: str, number: int) -> Training:
+        values = job.space.decode(record.params) | record.learned
+        return Training(
+            record.upper_loss, values, outcome, record.held_back_loss, record.monitored, record.error, number
+        )
+
+    trainings = [
+        training(one, word, one.number + 1) for one, word in zip(history.finished, history.outcomes, strict=True)
+    ]
+    checks = [history.checks[record.number] for record in history.to_check() if record.number in history.checks]
+    last = max(one.number for one in trainings)
+    trainings += [training(check, "another seed", number) for number, check in enumerate(checks, last + 1)]
+    helped: bool | None = False
+    if gain is not None:
+        helped, verdict = gain.helped, str(gain)
+    elif not best.is_start and best.random:
+        why = "A repeat failed." if len(checks) == 2 else f"That takes `trainings={max(len(history.finished) + 2, 6)}`."
+        helped, verdict = None, f"The gain was not checked on another seed. {why}"
+    else:
+        helped = not best.is_start
+        verdict = "Nothing in a training is random, so that gain is no noise between seeds." if helped else ""
+    learned = (
+        module.upper_values() if factory.is_bilevel else {one.name: one.as_given(module) for one in factory.learned}
+    )
+    values = job.space.decode(best.params) | learned
+    lines, index = _how_to_apply(factory, values, best.holders), history.finished.index(best)
+    monitor = factory.objective.monitor
+    return Tuning(
+        module,
+        values,
+        lines,
+        study,
+        trainings,
+        index,
+        reason,
+        folder,
+        helped,
+        verdict,
+        monitor,
+        job.followed,
+        best.holders,
+    )
+
+
+def _how_to_apply(factory: Factory, values: dict[str, Any], holders: dict[str, str]) -> list[str]:
+    """Calls to paste for the arguments, and a line for each other value."""
+    recipe, lines = factory.recipe("module"), []
+    calls: dict[str, list[str]] = {}
+    for name, value in values.items():
+        owner, key = factory.targets.get(name, ("module", name))
+        if holders.get(name) in recipe.names():
+            owner, key = "module", holders[name]
+        is_argument = name in factory.targets or (not factory.is_bilevel and key in recipe.names())
+        if owner == "override":
+            own = factory.own[name]
+            how = f"Multiply {_PLACES[name]} by {value / own:.3g}" if own else f"Give {_PLACES[name]} this value"
+            lines.append(f"{name}: {_literal(value)}. {'That is your own' if value == own else how}.")
+        elif owner == "solver" or "." in key or not is_argument or len(text := _literal(value)) > _PASTED:
+            lines.append(f"{_one_line(key if owner == 'module' else name)}: {_in_full(value)}")
+        else:
+            function = Trainer if owner == "trainer" else factory.recipe(owner).function
+            call = getattr(getattr(function, "func", function), "__name__", "<")
+            calls.setdefault(f"your_{owner}_function" if call.startswith("<") else call, []).append(f"{key}={text}")
+    more = [f"and {len(lines) - FEW} more"] if len(lines) > FEW else []
+    return [f"{call}({', '.join(given)})" for call, given in calls.items()] + lines[:FEW] + more
 
 
 def number_of(training: Training, name: str) -> float:
@@ -130,7 +220,7 @@ def names_in(trainings: Sequence[Training]) -> list[str]:
     return list(dict.fromkeys(name for training in trainings for name in training.values))
 
 
-def liveliest(trainings: Sequence[Training], count: int) -> list[str]:
+def most_changed(trainings: Sequence[Training], count: int) -> list[str]:
     """The names that changed most for their size, in the module's order."""
 
     def change(name: str) -> float:
@@ -143,12 +233,12 @@ def liveliest(trainings: Sequence[Training], count: int) -> list[str]:
 
 
 def _table(trainings: Sequence[Training], best: int, score: str) -> str:
-    names = liveliest(trainings, _COLUMNS)
+    names = most_changed(trainings, _COLUMNS)
     rows = [["training", _one_line(score), *map(_one_line, names), ""]]
     for index, training in enumerate(trainings):
         loss = f"{training.score:.5g}" if math.isfinite(training.score) else "-"
         values = (_literal(training.values.get(name, math.nan), 3)[:20] for name in names)
-        rows.append([str(index + 1), loss, *values, training.outcome + ", kept" * (index == best)])
+        rows.append([str(training.number), loss, *values, training.outcome + ", kept" * (index == best)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
     count = len(names_in(trainings))

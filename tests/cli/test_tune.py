@@ -20,7 +20,7 @@ TRAINER = ["--trainer.max_epochs=2", "--trainer.accelerator=cpu", "--trainer.ena
 @pytest.fixture(autouse=True)
 def plain(monkeypatch):
     monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
-    monkeypatch.setattr("lightning_bilevel.tuning.publishing._plot", lambda *_: b"")
+    monkeypatch.setattr("lightning_bilevel.tuning.saving._plot", lambda *_: b"")
 
 
 def tuned():

@@ -16,9 +16,9 @@ from benchmarks.solvers.everyday.parts import Learner, Variant
 from benchmarks.solvers.hard import CASES
 from benchmarks.solvers.ridge import RidgeProblem
 from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, DivergenceError, LearnedWeightDecay, SetupError, refit
+from lightning_bilevel.ordinary.factory import Factory, Setting
+from lightning_bilevel.ordinary.runner import Runner
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
-from lightning_bilevel.tuning.subject import Objective, Setting, Subject
-from lightning_bilevel.tuning.trainings import Trainings
 from tests.labels.test_reweighting import linear, noisy_blobs
 from tests.support import Weighted, labelled, share_right
 from tests.tuning_support import (
@@ -38,7 +38,7 @@ from tests.tuning_support import (
 
 @pytest.fixture(autouse=True)
 def no_plot(monkeypatch):
-    monkeypatch.setattr("lightning_bilevel.tuning.job.publish", lambda *_: None)
+    monkeypatch.setattr("lightning_bilevel.tuning.saving._publish", lambda *_: None)
 
 
 @pytest.mark.parametrize(("form", "start"), [*zip(FORMS, cycle([300.0, 1e-5])), ("logarithm", 1e-5), ("root", 300.0)])
@@ -187,13 +187,12 @@ def test_the_figures_at_the_lower_solution_are_the_closed_form_s(data, micro_bat
     module, (inputs, targets) = Ridge(0.1, micro_batches=micro_batches), TRAIN
     module.y.data = torch.linalg.solve(inputs.T @ inputs / 30 + 0.1 * torch.eye(16), inputs.T @ targets / 30)
 
-    def measure(visit):
-        evaluator = TrialEvaluator(visit.trainer, visit.module, visit.loaders)
+    def measure(fit):
+        evaluator = TrialEvaluator(fit.trainer, fit.module, fit.loaders)
         return evaluator.upper_losses()[0], evaluator.hypergradient().item()
 
-    subject = Subject(module, LOADERS[data](), None, (), None, Objective(None, "min", None))
-    fits = Trainings(subject, {"accelerator": "cpu", "max_steps": 200})
-    _, (loss, slope) = fits.rehearse(Setting(None, {}), measure)
+    runner = Runner(Factory(module, LOADERS[data](), None, {"accelerator": "cpu", "max_steps": 200}))
+    loss, slope = runner.dry_run(Setting(), measure).result
     x = torch.tensor(math.log(0.1), dtype=torch.float64, requires_grad=True)
     assert loss == pytest.approx(exact_loss(x.exp()).item(), rel=1e-6)
     assert slope == pytest.approx(torch.autograd.grad(exact_loss(x.exp()), x)[0].item(), rel=0.05)

@@ -20,7 +20,7 @@ from tests.tuning_support import LEAST, Ridge, exact_loss, outcomes, ridge_data
 @pytest.fixture(autouse=True)
 def no_plot(request, monkeypatch):
     if "plot" not in request.node.name:
-        monkeypatch.setattr("lightning_bilevel.tuning.publishing._plot", lambda *_: b"")
+        monkeypatch.setattr("lightning_bilevel.tuning.saving._plot", lambda *_: b"")
 
 
 def validated(module, name="val_loss"):

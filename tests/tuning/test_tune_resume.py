@@ -24,7 +24,7 @@ short_tune = partial(quiet_tune, max_steps=10, trainings=4)
 
 @pytest.fixture(autouse=True)
 def no_plot(monkeypatch):
-    monkeypatch.setattr("lightning_bilevel.tuning.publishing._plot", lambda *_: b"")
+    monkeypatch.setattr("lightning_bilevel.tuning.saving._plot", lambda *_: b"")
 
 
 class Count(L.Callback):

@@ -27,7 +27,7 @@ short_tune = partial(quiet_tune, max_steps=10, trainings=4)
 @pytest.fixture(autouse=True)
 def no_plot(request, monkeypatch):
     if "plot" not in request.node.name:
-        monkeypatch.setattr("lightning_bilevel.tuning.publishing._plot", lambda *_: b"")
+        monkeypatch.setattr("lightning_bilevel.tuning.saving._plot", lambda *_: b"")
 
 
 def test_each_training_is_an_ordinary_fit_with_the_user_s_settings():

@@ -1,8 +1,8 @@
-"""Where to train next, given the trainings so far. It knows nothing of Trainers, and works in the units of `Scale`."""
+"""Sign steps on x from whole trainings. They know nothing of Trainers, and are in the units of `Scale`."""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -37,17 +37,19 @@ _REMEMBERED = 4
 
 
 @dataclass
-class Trial:
+class Observation:
+    """f and the hypergradient at the end of a training under x."""
+
     x: Tensor
     loss: float
     """Infinite if the training diverged."""
     gradient: Tensor
-    held_back: float | None = None
-    """f on the upper data that the gradient has not seen, if there are any."""
     dead: bool = False
     """Whether x kept y from learning."""
     weak: bool = False
     """Whether x is too weak to matter."""
+    scale: Scale | None = None
+    """That of x, if this training measured it."""
 
 
 class Proposal(NamedTuple):
@@ -57,20 +59,20 @@ class Proposal(NamedTuple):
 
 
 @dataclass
-class Search:
+class Rprop:
     """Sign steps with a radius for each entry, as in Rprop, which turn into a line search between two trainings.
 
     A hypergradient on a network has the right sign far more often than the right size, and the values of f have the
     last word. On a plateau there is no gradient to follow, so x probes towards where it would begin to matter.
     """
 
-    scales: Scale
-    centre: Trial
+    scale: Scale
+    centre: Observation
     """The lowest training, or the latest one on a plateau."""
     untrained: float
     """f at y's start."""
     radii: Tensor
-    near: list[Trial] = field(default_factory=list)
+    near: list[Observation] = field(default_factory=list)
     last_gain: float = math.inf
     misses: int = 0
     """Trainings since the centre last moved."""
@@ -78,44 +80,41 @@ class Search:
     """Whether other values change between the trainings as well."""
 
     @classmethod
-    def start(cls, scales: Scale, first: Trial, untrained: float, joint: bool = False) -> "Search":
+    def start(cls, scale: Scale, first: Observation, untrained: float, joint: bool = False) -> "Rprop":
         """An effect that fades on both sides, as a logit's does, is all but gone after a whole first step."""
-        radii = torch.where(scales.growth == 0, _SHORTER, 1.0) * _FIRST_STEP
-        return cls(scales, first, untrained, torch.full_like(radii, _JOINT_STEP) if joint else radii, joint=joint)
+        radii = torch.where(scale.growth == 0, _SHORTER, 1.0) * _FIRST_STEP
+        return cls(scale, first, untrained, torch.full_like(radii, _JOINT_STEP) if joint else radii, joint=joint)
 
     @property
-    def scale(self) -> float:
+    def loss_scale(self) -> float:
         """What a change of f is measured against: its size, unless training changes it by less."""
         loss = self.centre.loss
         return min(abs(loss), abs(self.untrained - loss)) if loss < math.inf else 0.0
 
-    def observe(self, trial: Trial, overfits: bool = False) -> None:
-        """A trial that `overfits` counts as a rise of f."""
-        centre, move = self.centre, self.scales.between(self.centre.x, trial.x)
-        if overfits:
-            trial = Trial(trial.x, math.inf, torch.zeros_like(trial.gradient))
-        lower = trial.loss < centre.loss - (_TIE * abs(centre.loss) if trial.dead and not centre.dead else 0.0)
-        crossing = self._on_plateau(centre) and self._on_plateau(trial)
-        if crossing and self._downhill(trial) @ move > 0:
-            lower |= centre.dead or trial.loss < centre.loss + _TIE * self.scale
-        lower |= centre.dead and not trial.dead and trial.loss < math.inf
-        self.radii = self._radii(trial, move, lower)
-        if lower and self.last_gain < centre.loss - trial.loss < math.inf:  # The gains grow, so no minimum is near.
+    def observe(self, seen: Observation) -> None:
+        centre, move = self.centre, self.scale.between(self.centre.x, seen.x)
+        lower = seen.loss < centre.loss - (_TIE * abs(centre.loss) if seen.dead and not centre.dead else 0.0)
+        crossing = self._on_plateau(centre) and self._on_plateau(seen)
+        if crossing and self._downhill(seen) @ move > 0:
+            lower |= centre.dead or seen.loss < centre.loss + _TIE * self.loss_scale
+        lower |= centre.dead and not seen.dead and seen.loss < math.inf
+        self.radii = self._radii(seen, move, lower)
+        if lower and self.last_gain < centre.loss - seen.loss < math.inf:  # The gains grow, so no minimum is near.
             self.radii = self.radii.maximum((_LONGER**2 * move.abs()).clamp_max(_FIRST_STEP))
         if lower:
-            self.centre, self.last_gain, self.misses, trial = trial, abs(centre.loss - trial.loss), 0, centre
+            self.centre, self.last_gain, self.misses, seen = seen, abs(centre.loss - seen.loss), 0, centre
         else:
             self.misses += 1
         if not crossing:  # x has been seen to matter, so a small gradient now means a minimum.
             self.centre = replace(self.centre, weak=False)
-        distance = {id(other): self._to(other).norm().item() for other in (*self.near, trial)}
-        self.near = sorted([*self.near, trial], key=lambda other: distance[id(other)])[:_REMEMBERED]
+        distance = {id(other): self._to(other).norm().item() for other in (*self.near, seen)}
+        self.near = sorted([*self.near, seen], key=lambda other: distance[id(other)])[:_REMEMBERED]
 
-    def follow(self, trial: Trial) -> None:
+    def follow(self, seen: Observation) -> None:
         """Rprop alone, for trainings whose losses cannot be compared, since other values changed as well."""
-        turned = self._downhill(self.centre) * self._downhill(trial) < 0
+        turned = self._downhill(self.centre) * self._downhill(seen) < 0
         self.radii = torch.where(turned, _SHORTER * self.radii, (_GROWTH * self.radii).clamp_max(_FIRST_STEP))
-        self.centre, self.misses = trial, 0
+        self.centre, self.misses = seen, 0
 
     def propose(self) -> Proposal:
         step = self._downhill(self.centre) * self.radii
@@ -123,7 +122,7 @@ class Search:
             length = _FIRST_STEP * _LONGER ** (self.misses // 2) * (-1) ** self.misses
             return Proposal(torch.full_like(step, length), math.inf)
         direction = step / step.abs().max()
-        points = [point for trial in self.near if (point := self._on_line(trial, direction))]
+        points = [point for seen in self.near if (point := self._on_line(seen, direction))]
         ahead = min((point for point in points if point.at > 0), default=None)
         behind = max((point for point in points if point.at < 0), default=None)
         slope = self._derivative_along(self.centre, direction)
@@ -136,62 +135,53 @@ class Search:
         # With several entries one line is not all there is, and one miss may be that of a few of them.
         return Proposal(step if at < 0 and self.misses < _MISSES else at * direction, max(gain, predicted / 2))
 
-    def state_dict(self) -> dict[str, Any]:
-        parts = {"scales": vars(self.scales), "centre": vars(self.centre), "near": list(map(vars, self.near))}
-        return {**vars(self), **parts}
+    def _gradient(self, seen: Observation) -> Tensor:
+        return self.scale.gradient(seen.x, seen.gradient)
 
-    @classmethod
-    def from_state_dict(cls, saved: dict[str, Any]) -> "Search":
-        centre, *near = (Trial(**trial) for trial in (saved["centre"], *saved["near"]))
-        return cls(**{**saved, "scales": Scale(**saved["scales"]), "centre": centre, "near": near})
+    def _on_plateau(self, seen: Observation) -> bool:
+        return seen.dead or (seen.weak and self._gradient(seen).abs().sum().item() < _FLAT * self.loss_scale)
 
-    def _gradient(self, trial: Trial) -> Tensor:
-        return self.scales.gradient(trial.x, trial.gradient)
-
-    def _on_plateau(self, trial: Trial) -> bool:
-        return trial.dead or (trial.weak and self._gradient(trial).abs().sum().item() < _FLAT * self.scale)
-
-    def _downhill(self, trial: Trial) -> Tensor:
+    def _downhill(self, seen: Observation) -> Tensor:
         """Each entry's way down, as a fraction of its radius."""
-        growth = self.scales.growth
-        if self._on_plateau(trial) and growth.any():
-            weaker = -growth * (self.scales.effects > WEAK)
-            return weaker if trial.dead and weaker.any() else growth
-        gradient = self._gradient(trial)
+        growth = self.scale.growth
+        if self._on_plateau(seen) and growth.any():
+            weaker = -growth * (self.scale.effects > WEAK)
+            return weaker if seen.dead and weaker.any() else growth
+        gradient = self._gradient(seen)
         if not gradient.any():
             return gradient
         sizes = gradient[gradient != 0].abs()
         typical = float(np.quantile(sizes.double(), _JOINT_QUANTILE)) if self.joint else sizes.median()
         fractions = (gradient.abs() / typical).clamp(0 if self.joint else _LEAST_FRACTION, 1)
         # A weak entry's gradient is small only because it is weak.
-        strengthening = (self.scales.effects < WEAK) & (gradient * growth < 0)
+        strengthening = (self.scale.effects < WEAK) & (gradient * growth < 0)
         return -gradient.sign() * torch.where(strengthening, 1.0, fractions)
 
-    def _derivative_along(self, trial: Trial, direction: Tensor) -> float:
-        if trial.loss == math.inf and trial is not self.centre:
-            return math.copysign(math.inf, self._to(trial) @ direction)
-        if self._on_plateau(trial):
-            return math.copysign(math.inf, -self._downhill(trial) @ direction)
-        return float(self._gradient(trial) @ direction)
+    def _derivative_along(self, seen: Observation, direction: Tensor) -> float:
+        if seen.loss == math.inf and seen is not self.centre:
+            return math.copysign(math.inf, self._to(seen) @ direction)
+        if self._on_plateau(seen):
+            return math.copysign(math.inf, -self._downhill(seen) @ direction)
+        return float(self._gradient(seen) @ direction)
 
-    def _to(self, trial: Trial) -> Tensor:
-        return self.scales.between(self.centre.x, trial.x)
+    def _to(self, seen: Observation) -> Tensor:
+        return self.scale.between(self.centre.x, seen.x)
 
-    def _on_line(self, trial: Trial, direction: Tensor) -> Point | None:
-        away = self._to(trial)
+    def _on_line(self, seen: Observation, direction: Tensor) -> Point | None:
+        away = self._to(seen)
         along = float(away @ direction)
         if not abs(along) > _IN_LINE * away.norm() * direction.norm():
             return None
-        rise = math.inf if trial.loss == math.inf else trial.loss - self.centre.loss
-        return Point(along / float(direction @ direction), rise, self._derivative_along(trial, direction))
+        rise = math.inf if seen.loss == math.inf else seen.loss - self.centre.loss
+        return Point(along / float(direction @ direction), rise, self._derivative_along(seen, direction))
 
-    def _radii(self, trial: Trial, move: Tensor, lower: bool) -> Tensor:
+    def _radii(self, seen: Observation, move: Tensor, lower: bool) -> Tensor:
         length = move.abs().max()
         if self._on_plateau(self.centre) and lower:
-            return (_LONGER * length).clamp_max(_LONGEST if self._on_plateau(trial) else _FIRST_STEP * _LONGER)
-        if self._on_plateau(self.centre) or self._on_plateau(trial) or trial.loss == math.inf:
+            return (_LONGER * length).clamp_max(_LONGEST if self._on_plateau(seen) else _FIRST_STEP * _LONGER)
+        if self._on_plateau(self.centre) or self._on_plateau(seen) or seen.loss == math.inf:
             return _SHORTER * length
-        before, now = self._gradient(self.centre), self._gradient(trial)
+        before, now = self._gradient(self.centre), self._gradient(seen)
         planned = self._downhill(self.centre) * self.radii
         if not lower and planned @ move < 0:  # A look in the other direction says nothing of the radii.
             return self.radii
@@ -199,7 +189,7 @@ class Search:
         turned, zero_at = before * now < 0, (before / (before - now)).nan_to_num(1.0)
         if not lower:
             return torch.where(turned, move.abs() * zero_at.clamp(0.2, 0.6), 0.6 * radii)
-        predicted, change = float((before + now) @ move) / 2, trial.loss - self.centre.loss
+        predicted, change = float((before + now) @ move) / 2, seen.loss - self.centre.loss
         most = _FAR if abs(predicted - change) < _PREDICTED * abs(change) else _LONGER
         fading = now.abs() < before.abs()
         onward = radii * torch.where(fading, (zero_at - 1).clamp(_SHORTER, most), _LONGER)

@@ -1,0 +1,48 @@
+"""Which logged metric picks the best training, and which way is better."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from lightning_bilevel.errors import SetupError, listing
+from lightning_bilevel.ordinary.steps import RETURNED_LOSS
+from lightning_bilevel.training.packages import is_a
+
+_VALIDATION_LOSS = re.compile(r"(val[a-z]*[\W_]?)?loss([\W_]val[a-z]*)?(_epoch)?(/dataloader_idx_0)?", re.I)
+_LOWER = re.compile(r"loss|err|dist|(?<![a-z])(r?mse|mae|s?mape|nll|ppl|perplexity|bpd|wer|cer|fid|ece)(?![a-z])", re.I)
+_HIGHER = re.compile(
+    r"accuracy|precision|recall|auroc|f1|dice|jaccard|reward|corr|bleu|rouge|psnr|ssim|ndcg"
+    r"|(?<![a-z])(b?acc|(roc|pr)?auc|m?iou|m?ap|r2|mcc|mrr|kappa|hits?|top\d)(?![a-z])",
+    re.I,
+)
+
+
+def choose_monitor(validated: Sequence[str], callbacks: Sequence[Any], mode: str | None, learns: bool) -> str | None:
+    """For a user who named none. None means the loss that the hypergradient follows."""
+    names = [name for name in validated if not (name.endswith("_epoch") and name[:-6] in validated)]
+    names = [name for name in names if name != RETURNED_LOSS] or names
+    losses = [] if mode == "max" else [name for name in names if "loss" in name.lower()]
+    plain = ["val_loss"] if "val_loss" in losses else list(filter(_VALIDATION_LOSS.fullmatch, losses))
+    watched = list({one.monitor for one in _watchers(callbacks) if one.monitor in validated})
+    for found in (plain, losses, watched):
+        if len(found) == 1:
+            return found[0]
+    if learns and mode != "max":
+        return None
+    if len(names) == 1 and not (mode == "max" and _LOWER.search(names[0])):
+        return names[0]
+    advice = f"Validation logs {listing(names)}." if names else "It takes a `validation_step` that logs it."
+    raise SetupError(f"Pass `monitor`, the metric that picks the best training. {advice}")
+
+
+def evident_mode(monitor: str | None, callbacks: Sequence[Any]) -> str | None:
+    """By the metric's name, or else by the user's callback on it, whose `mode` may have been left at its default."""
+    if monitor is None or _LOWER.search(monitor):
+        return "min"
+    if _HIGHER.search(monitor):
+        return "max"
+    return next((one.mode for one in _watchers(callbacks) if one.monitor == monitor), None)
+
+
+def _watchers(callbacks: Sequence[Any]) -> list[Any]:
+    return [callback for callback in callbacks if is_a(callback, "EarlyStopping", "ModelCheckpoint")]
