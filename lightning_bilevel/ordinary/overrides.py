@@ -12,7 +12,7 @@ from lightning_bilevel.ordinary.paths import assign
 from lightning_bilevel.training.side_runs import patched
 
 RATE, DECAY, DROPOUT = "optimizer.lr", "optimizer.weight_decay", "dropout"
-OVERRIDES = {RATE: r"(\w+_)?(lr|learning_?rate)", DECAY: r"(\w+_)?(wd|weight_?decay)", DROPOUT: r"(\w+_)?drop\w*"}
+OVERRIDES = {RATE: r"lr|learning_?rate", DECAY: r"wd|weight_?decay", DROPOUT: r"(p_)?drop(out)?(_?(p|prob|rate))?"}
 """Each name, and those under which a module may hold the same value."""
 _DROPOUTS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout)
 _MOST_DROPOUT = 0.95

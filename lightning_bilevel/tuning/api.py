@@ -102,6 +102,8 @@ def tune(
     with failing_on_sigterm(), quiet_optuna():
         study = SharedStudy(root, storage, study_name, bool(resume), pruner)
         job = prepare(module, data, val_dataloaders, options, learn, search, Objective(monitor, mode, upper_loss))
+        if pruner is not None and job.factory.objective.monitor is None:
+            raise SetupError("`pruner` needs `monitor`, a metric that validation logs during a training.")
         ranks = job.runner.ranks
         logs = Logs(logger, ranks.on_first(lambda: study.open(job)))
         result = Worker(job, study, logs, sampler, budget, deadline).run(False if ranks.rank else show)

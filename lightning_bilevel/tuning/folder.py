@@ -15,6 +15,7 @@ from optuna.storages import JournalStorage
 from optuna.storages.journal import BaseJournalBackend, JournalFileBackend, JournalFileOpenLock
 
 from lightning_bilevel import files
+from lightning_bilevel.errors import SetupError
 
 BEST, TABLE, PLOT, TUNED = "best.ckpt", "trainings.csv", "tuning.png", "tuned.yaml"
 JOURNAL, STUDY_NAME, FORMAT_3 = "study.log", "study_name.txt", "state.pt"
@@ -106,6 +107,9 @@ class _RemoteJournal(BaseJournalBackend):
         return map(json.loads, self.lines[log_number_from:])
 
     def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        system, inner = files.system_of(f"{self.folder.path}/{JOURNAL}")
+        if (system.size(inner) if system.exists(inner) else 0) != sum(map(len, self.lines)):
+            raise SetupError(f"Another call works in {self.folder.path}. Under a URL, workers need a `storage`.")
         self.lines += [json.dumps(entry).encode() + b"\n" for entry in logs]
         self.folder.write(JOURNAL, b"".join(self.lines))
 

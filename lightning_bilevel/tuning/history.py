@@ -105,6 +105,12 @@ class History:
         has_gain = self.best is not None and not self.best.is_start and self.best.random and self.finished[0].is_start
         return [self.finished[0], self.best] if self.best and has_gain else []
 
+    def kept(self) -> Record | None:
+        """The best training, unless the user's own values did better over both seeds."""
+        gain, sign = self.gain(), self.objective.sign
+        was_luck = gain is not None and sign * sum(gain.before) < sign * sum(gain.after)
+        return self.finished[0] if was_luck else self.best
+
     def gain(self) -> Gain | None:
         """The best values against the user's own, if both were repeated."""
         pairs = [(record, self.checks.get(record.number)) for record in self.to_check()]

@@ -140,8 +140,8 @@ def _inspect(factory: Factory, callbacks: Sequence[Any], validates: bool, fit: F
     factory.objective = Objective(monitor, mode or evident_mode(monitor, callbacks) or "min", upper_loss)
     if factory.is_bilevel:  # Its decay is a term of g, and without optimisers of its own its rate is the solver's.
         own = {name: own[name] for name in own.keys() & {RATE} if overrides(fit.module, "configure_optimizers")}
-    if any(weight.grad is not None and weight.grad.is_sparse for weight in fit.module.parameters()):
-        own.pop(DECAY, None)  # torch's optimisers refuse that.
+    if any(getattr(layer, "sparse", False) is True for layer in fit.module.modules()):
+        own.pop(DECAY, None)  # torch's optimisers refuse it for sparse gradients.
     found = _Findings(factory.objective, planned_steps(fit.trainer), _logged(fit), own)
     if factory.is_bilevel:
         _check_levels(factory, fit, validates, found.warnings)

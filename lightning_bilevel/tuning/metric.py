@@ -9,10 +9,10 @@ from lightning_bilevel.ordinary.steps import RETURNED_LOSS
 from lightning_bilevel.training.packages import is_a
 
 _VALIDATION_LOSS = re.compile(r"(val[a-z]*[\W_]?)?loss([\W_]val[a-z]*)?(_epoch)?(/dataloader_idx_0)?", re.I)
-_LOWER = re.compile(r"loss|err|dist|(?<![a-z])(r?mse|mae|s?mape|nll|ppl|perplexity|bpd|wer|cer|fid|ece)(?![a-z])", re.I)
+_LOWER = re.compile(r"loss|error|perplexity|(?<![a-z])(err|r?mse|mae|s?mape|nll|ppl|bpd|[wc]er|fid)(?![a-z])", re.I)
 _HIGHER = re.compile(
     r"accuracy|precision|recall|auroc|f1|dice|jaccard|reward|corr|bleu|rouge|psnr|ssim|ndcg"
-    r"|(?<![a-z])(b?acc|(roc|pr)?auc|m?iou|m?ap|r2|mcc|mrr|kappa|hits?|top\d)(?![a-z])",
+    r"|(?<![a-z])(b?acc|(roc|pr)?auc|m?iou|m?ap|r2|mcc|mrr|kappa|hits?)(?![a-z])",
     re.I,
 )
 
@@ -36,12 +36,12 @@ def choose_monitor(validated: Sequence[str], callbacks: Sequence[Any], mode: str
 
 
 def evident_mode(monitor: str | None, callbacks: Sequence[Any]) -> str | None:
-    """By the metric's name, or else by the user's callback on it, whose `mode` may have been left at its default."""
-    if monitor is None or _LOWER.search(monitor):
-        return "min"
-    if _HIGHER.search(monitor):
+    """By a callback that maximises it, by its name, or else by a callback whose `mode` may be the default."""
+    modes = [one.mode for one in _watchers(callbacks) if monitor is not None and one.monitor == monitor]
+    is_low, is_high = (pattern.search(monitor or "loss") for pattern in (_LOWER, _HIGHER))
+    if "max" in modes or (is_high and not is_low):
         return "max"
-    return next((one.mode for one in _watchers(callbacks) if one.monitor == monitor), None)
+    return "min" if modes or (is_low and not is_high and "neg" not in (monitor or "")) else None
 
 
 def _watchers(callbacks: Sequence[Any]) -> list[Any]:

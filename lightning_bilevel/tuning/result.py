@@ -130,9 +130,11 @@ class Tuning:
         if self.best:
             subject = f"`{self.monitor}`" if self.monitor else "The upper loss"
             lines += [f"{subject} went from {start.score:.6g} to {best.score:.6g} in the search.", self.verdict]
-        lines.append(
-            f"Keep, from training {best.number}:" if self.best else "No training was better than the start. Keep:"
-        )
+            lines.append(f"Keep, from training {best.number}:")
+        elif self.verdict:
+            lines += [self.verdict, "Over both seeds your own values did better than the search's best. Keep:"]
+        else:
+            lines.append("No training was better than the start. Keep:")
         return "\n".join([*filter(None, lines), *(f"  {line}" for line in self.how_to_apply)])
 
     def __str__(self) -> str:
@@ -140,7 +142,7 @@ class Tuning:
 
 
 def result_of(job: "Job", history: History, module: Any, reason: str, folder: str, study: "Study") -> Tuning:
-    factory, best, gain = job.factory, history.best, history.gain()
+    factory, best, gain = job.factory, history.kept(), history.gain()
     assert best is not None
 
     def training(record: Record, outcome: str, number: int) -> Training:

@@ -95,11 +95,12 @@ class SharedStudy:
             saved = trial.user_attrs.get(schema.RECORD)
             if trial.state.is_finished():
                 records += [self._finished(trial)] if saved and saved["status"] != "running" else []
-            elif self._is_alive(str(trial.number), saved, grace):
-                records.append(schema.load(saved, self.folder) if saved else Record(trial.number, {}))
-            elif saved:
-                with suppress(RuntimeError):  # Another worker was quicker.
-                    self._tell(trial.number, None, TrialState.FAIL, RandomSampler())
+                continue
+            record = schema.load(saved, self.folder) if saved else Record(trial.number, {})
+            if (is_alive := self._is_alive(str(trial.number), saved, grace)) or record.status != "running":
+                records.append(record)
+            if saved and not is_alive:
+                self._tell(trial.number, *schema.ending(record), RandomSampler())
         for key, saved in self.study.user_attrs.items():
             if (
                 key.startswith(schema.CHECK)
@@ -162,11 +163,11 @@ class SharedStudy:
         self.folder.copy(self.checkpoint(best), BEST)
 
     def remove_checkpoints(self, history: History) -> None:
-        """Those of the trainings that can no longer be the best."""
+        """Those of the trainings that can no longer be kept."""
         first_running = min((record.number for record in history.running if not record.seed), default=math.inf)
         for record in history.finished:
             is_open = record.held_back_loss is not None and record.number > first_running
-            if record is not history.best and not is_open:
+            if not (record is history.best or record.is_start or is_open):
                 with suppress(FileNotFoundError):  # Another worker was quicker.
                     files.remove(self.checkpoint(record))
 
@@ -212,7 +213,7 @@ class SharedStudy:
         try:
             self.study.tell(number, score, state, skip_if_finished=True)
         except RuntimeError:  # Outside `optimize`, that is what comes of a sampler's `study.stop()`.
-            self.stopped = True
+            self.stopped |= not isinstance(sampler, RandomSampler | PartialFixedSampler)
 
 
 def _connect(storage: Any) -> Any:

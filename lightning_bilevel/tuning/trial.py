@@ -50,14 +50,14 @@ class Task:
 class Pruning(Callback):
     """Reports each validation to the trial, which only the first process has, and stops the fit if that says so."""
 
-    def __init__(self, trial: optuna.Trial | None, monitor: str) -> None:
-        self.trial, self.monitor, self.reports, self.pruned = trial, monitor, 0, False
+    def __init__(self, trial: optuna.Trial | None, monitor: str, is_start: bool) -> None:
+        self.trial, self.monitor, self.is_start, self.reports, self.pruned = trial, monitor, is_start, 0, False
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        is_last = trainer.should_stop  # Then nothing is left to save.
+        is_spared = self.is_start or trainer.should_stop  # The others are compared with the start.
         if not (trainer.sanity_checking or self.pruned) and self.monitor in trainer.callback_metrics:
             score = mean_metric(trainer, self.monitor, ranks := ranks_of(trainer))
-            self.pruned = ranks.on_first(partial(self._report, score)) and not is_last
+            self.pruned = ranks.on_first(partial(self._report, score)) and not is_spared
             trainer.should_stop |= self.pruned
 
     def _report(self, score: float) -> bool:

@@ -65,7 +65,7 @@ class Worker:
                 raise
             bar.total = bar.n
         reason, history = task
-        if (best := history.best) is None:
+        if (best := history.kept()) is None:
             last = next((f" The last error was {one.error}" for one in history.finished[::-1] if one.error), "")
             raise DivergenceError(
                 f"All {len(history)} trainings diverged, failed or were pruned. Check the rate of the lower optimiser, "
@@ -163,8 +163,8 @@ class Worker:
     def _train(self, task: Task, bar: Any) -> tuple[Any, Record]:
         record, monitor = task.record, self.job.factory.objective.monitor
         callbacks: list[Callback] = [_Ticker(bar, self.job.steps)]
-        if self.study.pruner is not None and monitor is not None and not (record.is_start or record.seed):
-            callbacks.append(Pruning(self.study.trial, monitor))
+        if self.study.pruner is not None and monitor is not None and not record.seed:
+            callbacks.append(Pruning(self.study.trial, monitor, record.is_start))
         with self.logs.run(record, self.job, callbacks) as options:
             return run_trial(self.job, task, callbacks, **options)
 

@@ -9,16 +9,18 @@ import shutil
 from functools import partial
 from pathlib import Path
 
+import fsspec
+import pandas as pd
 import pytest
 import torch
+from optuna.distributions import CategoricalDistribution
 
 from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, BoxProblem, SetupError, SineProblem, compare
 from lightning_bilevel.comparison import RunRecord
 from lightning_bilevel.solvers.storage import dump_state
-from lightning_bilevel.tuning.folder import Folder
-from lightning_bilevel.tuning.progress import Progress
+from tests.ordinary_support import RATES, Classifier, Skewed, brief_tune
 from tests.support import SOLVERS, Regression, Trace, Weighted, fit, flat, labelled, regression_data
-from tests.tuning_support import VALIDATION, Ridge, quiet_tune, ridge_data
+from tests.tuning_support import VALIDATION, Ridge, losses, outcomes, quiet_tune, ridge_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Be aware that when using", "ignore:The loaded checkpoint was produced")
 
@@ -40,8 +42,14 @@ RUNS = {
 def write_fixtures(folder):
     for name, (build, data) in RUNS.items():
         fit(build(), 40, data and data()).save_checkpoint(folder / f"{name}.ckpt")
-    quiet_tune(Ridge(), ridge_data(), trainings=2, default_root_dir=folder)
+    write_tuning(folder)
     comparison(folder / "comparison")
+
+
+def write_tuning(folder):
+    """By way of a URL, since a study names the folders of its workers."""
+    quiet_tune(Ridge(), ridge_data(), trainings=2, default_root_dir="memory://fixture")
+    fsspec.filesystem("memory").get("/fixture/tuning", str(folder / "tuning"), recursive=True)
 
 
 def comparison(folder):
@@ -49,23 +57,56 @@ def comparison(folder):
     return compare(SineProblem, solvers=solvers, seeds=1, max_steps=10, folder=folder, progress_bar=False)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
-def test_what_a_tuning_s_folder_holds_stays_readable(version):
-    folder = Folder(str(FIXTURES / f"format-{version}" / "tuning" / "version_0"))
-    state, kept = folder.load("state.pt"), Ridge.load_from_checkpoint(f"{folder.path}/best.ckpt")
-    assert kept.upper_loss(VALIDATION).item() == pytest.approx(state["trainings"][state["best"]]["upper_loss"])
-    if version >= 3:
-        assert Progress.from_state_dict(folder.path, folder.state(), {}).steering.next_x > kept.x
-
-
 def contents(folder):
     return {path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
-def test_a_folder_of_format_2_cannot_be_known_to_be_the_same_job_and_is_left_alone(messages):
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_what_a_tuning_s_folder_holds_stays_readable(version):
+    folder = FIXTURES / f"format-{version}" / "tuning" / "version_0"
+    kept, table = Ridge.load_from_checkpoint(folder / "best.ckpt"), pd.read_csv(folder / "trainings.csv")
+    assert kept.upper_loss(VALIDATION).item() == pytest.approx(table.upper_loss.min())
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_an_earlier_tuning_goes_on_as_if_it_had_never_stopped_and_loses_no_file(version):
+    shutil.copytree(released := FIXTURES / f"format-{version}" / "tuning", "tuning")
+    found = quiet_tune(Ridge(), ridge_data(), trainings=4, resume=True)
+    assert found.folder == str(Path("tuning/version_0").absolute())
+    assert losses(found)[:2] == pytest.approx(
+        list(pd.read_csv(released / "version_0/trainings.csv").upper_loss), rel=1e-14
+    )
+    assert losses(found) == pytest.approx(losses(quiet_tune(Ridge(), ridge_data(), trainings=4)), rel=1e-3)
+    assert contents("tuning/version_0/after_2_trainings") < contents(released)
+    assert {(released / "version_0" / name).read_bytes() for name in RESULT} <= contents("tuning")
+
+
+RESULT = ("best.ckpt", "trainings.csv", "tuning.png")
+JOINT = {"learn": ["class_weights"], "search": RATES | {"data.batch_size": CategoricalDistribution([32, 64])}}
+
+
+def test_a_search_of_format_3_keeps_its_trainings_its_checks_and_its_module():
+    """The fixture is this very call at the release of that format."""
+    shutil.copytree(released := FIXTURES / "format-3" / "search", "tuning")
+    table = pd.read_csv(released / "version_0/trainings.csv")
+    for other in ({"search": RATES}, {"learn": ()}, {"monitor": "val_acc"}):
+        with pytest.raises(SetupError, match="cannot be continued"):
+            brief_tune(Classifier(), Skewed(), trainings=6, resume=True, **JOINT | other)
+    assert contents("tuning") == contents(released)
+    found = brief_tune(Classifier(), Skewed(), trainings=6, resume=True, **JOINT)
+    assert outcomes(found) == list(table.outcome) and found.helped is not None
+    for name in ("lr", "data.batch_size", "class_weights[1]"):
+        assert [training.values[name] for training in found.trainings] == pytest.approx(list(table[name]))
+    saved = torch.load(released / "version_0/best.ckpt")["state_dict"]
+    torch.testing.assert_close(found.module.state_dict(), saved, rtol=0, atol=0)
+    assert len(brief_tune(Classifier(), Skewed(), trainings=7, resume=True, **JOINT).study.trials) == 5
+    assert contents(released) <= contents("tuning")
+
+
+def test_a_folder_of_format_2_has_no_record_of_its_job_and_is_left_alone(messages):
     shutil.copytree(FIXTURES / "format-2" / "tuning", "tuning")
-    quiet_tune(Ridge(), ridge_data(), trainings=3)
-    assert "is not continued: it has no record of its job" in messages.getvalue()
+    quiet_tune(Ridge(), ridge_data(), trainings=3, resume=True)
+    assert "no tuning under" in messages.getvalue()
     assert contents("tuning/version_0") == contents(FIXTURES / "format-2" / "tuning")
 
 

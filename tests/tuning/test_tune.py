@@ -133,12 +133,11 @@ def test_no_training_is_spent_outside_the_domain():
     assert outcomes(found) == ["start", "better", "better", "better"]
 
 
-def test_it_stops_when_another_training_would_gain_less_than_another_seed():
+def test_it_stops_when_another_training_would_gain_little_and_then_tries_another_seed():
     found = quiet_tune(Ridge(BEST / 2, solver=with_sgd(0.05)), ridge_data(4), trainings=20)
-    again = found.trainings[outcomes(found).index("another seed")]
     assert len(found.trainings) < 10
-    assert found.reason.endswith(f"noise between seeds, which is {abs(again.upper_loss - found.upper_loss):.2g}.")
-    assert again.upper_loss != found.upper_loss
+    assert found.reason.endswith("too little to tell from noise.")
+    assert outcomes(found)[-1] == "another seed" and found.trainings[-1].upper_loss != found.upper_loss
 
 
 def test_no_seed_is_tried_where_nothing_is_random():

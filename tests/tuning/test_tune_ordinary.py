@@ -7,6 +7,7 @@ import lightning as L
 import optuna
 import pytest
 import torch
+from lightning.pytorch.callbacks import LearningRateFinder
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 from torch import nn
 
@@ -147,6 +148,12 @@ class Wrapper(Classifier):
         self.net = net
 
 
+class Hidden(LeastSquares):
+    def __init__(self, body, lr=0.03):
+        L.LightningModule.__init__(self)
+        self.net, self.lr = body, lr
+
+
 def test_a_function_builds_a_module_that_its_hparams_cannot():
     found = brief_tune(lambda lr=0.001: Wrapper(nn.Linear(4, 2), lr), Skewed(), search=RATES)
     assert found.trainings[0].values == {"lr": 0.001}
@@ -186,9 +193,15 @@ class Stepping(Ridge):
         ({"search": RATES, "monitor": "accuracy"}, "never logged.*'val_loss', 'val_acc'"),
         ({"search": RATES, "mode": "highest"}, "`mode` got"),
         ({"search": RATES, "max_steps": None}, "`max_steps` or `max_epochs`"),
-        ({"search": RATES, "module": Wrapper(nn.Linear(4, 2))}, "cannot be built again.*pass a function"),
+        ({"search": RATES, "module": Hidden(nn.Linear(4, 2))}, "cannot be built again.*pass a function"),
         ({"search": {"dropout": FloatDistribution(0, 1)}, "sampler": "TPE"}, "`sampler` got"),
-        ({}, "nothing to tune"),
+        ({"search": {}}, "nothing to tune"),
+        ({"search": RATES, "callbacks": LearningRateFinder()}, "LearningRateFinder would overwrite 'lr'"),
+        ({"search": {"trainer.clip": RATES["lr"]}}, "`search` names 'trainer.clip'"),
+        ({"pruner": optuna.pruners.MedianPruner}, "`pruner` got"),
+        ({"storage": "tune.db"}, "database URL"),
+        ({"storage": "nosql://tune"}, "`storage` cannot be opened"),
+        ({"timeout": -1}, "`timeout` got"),
         ({"module": Stepping, "data": ridge_data()}, "training_step"),
     ],
 )

@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import CSVLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, SineProblem, tune
+from lightning_bilevel import AdaptiveTPHSD, BilevelDataModule, SetupError, SineProblem, tune
 from lightning_bilevel.cli import main
 from tests.ordinary.test_adapter import Whole
 from tests.support import Regression, regression_data, samples
@@ -133,11 +133,11 @@ def test_the_command_line_with_its_plot(monkeypatch, messages):
 
 
 @pytest.mark.parametrize("with_validation", [True, False])
-def test_a_bilevel_module_is_judged_on_a_datamodule_s_validation_data_or_there_is_a_warning(with_validation):
+def test_a_bilevel_module_is_judged_on_a_datamodule_s_validation_data_or_refused(with_validation):
     if with_validation:
         assert exact_loss(quiet_tune(Ridge(), Whole()).values["decay"]) < 1.005 * LEAST
     else:
-        with pytest.warns(UserWarning, match="judges x on the training data"):
+        with pytest.raises(SetupError, match="would judge x on the training data"):
             short_tune(Ridge(), Whole().train_dataloader(), trainings=1)
 
 
