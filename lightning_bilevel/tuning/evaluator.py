@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager
 from itertools import islice
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.linalg import vector_norm
@@ -29,13 +28,15 @@ _ROWS = 1000
 """H is taken on about this many samples."""
 _SAMPLE_FRACTION, _PASS_FRACTION = 0.003, 0.015
 """As fractions of the training's steps: the most batches in that sample, and for each entry of x in ∇²_xy g · λ."""
-_ITERATIONS, _STEPS_EACH = 24, 5
-"""Conjugate gradients take at most 24 iterations, and at most one for every 5 steps of the training."""
+_ITERATIONS, _STEPS_EACH = 24, 8
+"""Conjugate gradients take at most 24 iterations, and at most one batch for every 8 steps of the training."""
 _DAMPING, _TOLERANCE = 0.002, 1e-2
 """δ as a fraction of H's size along d, and the residual at which the iteration stops. More damping or fewer iterations
 hide the flat directions in which a network memorises, and so favour too weak a penalty."""
 _NEAR_KINK, _CHATTER = 0.02, 3.0
 """An entry of y is at a kink if it is within 2% of y's root mean square of it, or within 3 of its last steps."""
+_SAME = 1e-4
+"""The relative difference between two batches' products that rounding explains."""
 _FOLDS = 4
 """A quarter of the upper data is held out when dim(x) ≥ n/4."""
 
@@ -123,11 +124,12 @@ class TrialEvaluator:
 
     def is_random(self) -> bool:
         """Whether another seed would give another training."""
-        values = []
-        for clock in range(2):
+
+        def lower_loss(clock: int) -> float:
             with self.oracle(clock=clock) as oracle:
-                values += oracle.read(oracle.lower().value)
-        return len(self._sample) > 1 or values[0] != values[1]
+                return oracle.read(oracle.lower().value)[0]
+
+        return len(self._sample) > 1 or lower_loss(0) != lower_loss(1)
 
     def hypergradient(self) -> Tensor:
         """d_x + ∇²_xy g · λ, where (H + δ)λ = -d_y."""
@@ -137,20 +139,22 @@ class TrialEvaluator:
         with self.on_sample() as oracle:
             stiffness = self._kink_stiffness(oracle) if "abs" in self.problem.surveys["lower"].traits else None
             lower = oracle.lower(products=True, precise=len(self._sample) == 1)
-            iterations = min(max(self._steps // _STEPS_EACH, 2), _ITERATIONS)
+            iterations = min(max(self._steps // (_STEPS_EACH * len(self._sample)), 2), _ITERATIONS)
             found = hypergradient(oracle, lower, d, iterations, _TOLERANCE, _DAMPING, stiffness, conjugate_gradients)
             d_x = oracle.geometry.restrict(lower, d).x
         # An entry may belong to a few samples only, as the weight of a rare class does.
         limit = max(len(self._sample), min(int(_PASS_FRACTION * len(d_x) * self._steps), self._steps))
-        mixed, rows = torch.zeros_like(d_x), 0.0
-        for clock, batch in enumerate(self._batches("lower", limit)):
-            weight = self._rows(batch)
+        mixed, rows = found.x - d_x, sum(map(self._rows, self._sample))
+        for clock, batch in islice(enumerate(self._batches("lower", limit)), len(self._sample), None):
             with self.oracle(lower=[batch], clock=clock) as oracle:
-                mixed.add_(oracle.mixed_product(oracle.lower(products=True), found.multiplier), alpha=weight)
+                product = oracle.mixed_product(oracle.lower(products=True), found.multiplier)
                 oracle.read()
-            rows += weight
+            if product.all() and (product - mixed).norm() < _SAME * mixed.norm():  # x meets no data, as a decay.
+                break
+            rows += (weight := self._rows(batch))
+            mixed = mixed.lerp(product, weight / rows)
         with self.oracle() as oracle:
-            return oracle.geometry.downhill(oracle.x, d_x + mixed / rows)
+            return oracle.geometry.downhill(oracle.x, d_x + mixed)
 
     def _upper_gradient(self) -> UpperGradient:
         d_x, d_y, rows = self.problem.x.zeros(), self.problem.y.zeros(), 0.0

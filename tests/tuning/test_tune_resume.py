@@ -142,7 +142,7 @@ class Planted:
 def test_the_best_weights_come_back_without_running_code_or_else_are_trained_again(messages):
     call = partial(brief_tune, Classifier(), Skewed(), trainings=2, resume=True, **JOINT)
     first = call()
-    (path,) = Path(first.folder).glob("training_*.ckpt")
+    path = Path(first.folder, f"training_{first.best + 1}.ckpt")
     torch.save(torch.load(path) | {"hyper_parameters": {"activation": torch.nn.ReLU, "other": Planted()}}, path)
     for trainings in (0, 1):
         again = call(callbacks=(count := Count()))
