@@ -38,7 +38,12 @@ _PEER_RANGES = {
     "rare": FloatDistribution(0.3, 30, log=True),
 }
 """For the values that `tune` learns. The last two are for the weights, and tell the peer which way they should go."""
-_SAMPLERS = {"GPSampler": optuna.samplers.GPSampler, "TPE": optuna.samplers.TPESampler}
+_SAMPLERS = {
+    "GPSampler": optuna.samplers.GPSampler,
+    "TPE": optuna.samplers.TPESampler,
+    "pruned": optuna.samplers.GPSampler,
+}
+"""The last has the `MedianPruner`, which sees each epoch."""
 
 
 class Job(NamedTuple):
@@ -62,9 +67,19 @@ JOBS = {
 }
 
 
-def trained(values: dict[str, Any], data: Fashion, seed: int, validate: bool = False) -> Weighted:
+class _Pruning(L.Callback):
+    def __init__(self, trial: optuna.Trial) -> None:
+        self.trial = trial
+
+    def on_validation_end(self, trainer: L.Trainer, _: Any) -> None:
+        self.trial.report(float(trainer.callback_metrics["val_loss"]), trainer.current_epoch)
+        if self.trial.should_prune():
+            raise optuna.TrialPruned
+
+
+def trained(values: dict[str, Any], data: Fashion, seed: int, trial: optuna.Trial | None = None) -> Weighted:
     torch.manual_seed(seed)
-    options = {} if validate else {"limit_val_batches": 0}
+    options = {"callbacks": [_Pruning(trial)], "num_sanity_val_steps": 0} if trial else {"limit_val_batches": 0}
     L.Trainer(max_steps=STEPS, accelerator="cpu", **SILENT, **options).fit(module := Weighted(**values), data)
     return module.eval()
 
@@ -96,7 +111,8 @@ def peer(job: Job, seed: int, sampler: str) -> list[dict[str, Any]]:
     count = len(own.weights) if "weights" in job.learn else 0
     space = SEARCH | {name: _PEER_RANGES[name] for name in job.learn if name != "weights"}
     space |= {f"weight {index}": _PEER_RANGES[job.flaw] for index in range(count)}
-    study = optuna.create_study(sampler=_SAMPLERS[sampler](seed=seed, n_startup_trials=5))
+    pruner = optuna.pruners.MedianPruner() if sampler == "pruned" else optuna.pruners.NopPruner()
+    study = optuna.create_study(sampler=_SAMPLERS[sampler](seed=seed, n_startup_trials=5), pruner=pruner)
     study.enqueue_trial({name: own.get(name, 1.0) for name in space})
 
     def values_of(params: dict[str, Any]) -> dict[str, Any]:
@@ -104,10 +120,13 @@ def peer(job: Job, seed: int, sampler: str) -> list[dict[str, Any]]:
         return {**job.start, **{name: value for name, value in params.items() if name in own}, **weights}
 
     curve = []
-    for _ in range(PEER_TRAININGS if count else PEER_TRAININGS // 2):
+    for _ in range(PEER_TRAININGS if count or sampler == "pruned" else PEER_TRAININGS // 2):
         trial = study.ask(space)
-        loss = _loss(trained(values_of(trial.params), data, seed, validate=True), data.validation.tensors)
-        study.tell(trial, loss if math.isfinite(loss) else 10.0)
+        try:
+            loss = _loss(trained(values_of(trial.params), data, seed, trial), data.validation.tensors)
+            study.tell(trial, loss if math.isfinite(loss) else 10.0)
+        except optuna.TrialPruned:
+            study.tell(trial, state=optuna.trial.TrialState.PRUNED)
         curve.append({"seconds": time.process_time() - began, "values": values_of(study.best_params)})
     return curve
 

@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.loggers.logger import DummyLogger
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.callbacks import ReportCallback
@@ -60,6 +61,16 @@ class TrainingError(Exception):
         return isinstance(self.error, kinds)
 
 
+class _NoLogger(DummyLogger):
+    """It has a folder, since modules write their samples into the logger's."""
+
+    log_dir = save_dir = ""
+
+    def __init__(self, folder: str) -> None:
+        super().__init__()
+        self.log_dir = self.save_dir = folder
+
+
 class Runner:
     """Each training starts from the same weights and callbacks, and on the random numbers of its seed.
 
@@ -107,11 +118,11 @@ class Runner:
         options = self._options | self.factory.values("trainer", setting) | SILENT
         options |= {"min_steps": None, "min_epochs": None, "profiler": None, "num_sanity_val_steps": 0}
         options["limit_val_batches"] = 2 * steps if self.validates else 0
-        if steps or not self.factory.is_bilevel:
-            options["logger"] = package_of(self.factory.start).loggers.logger.DummyLogger()
         callbacks = [callback for callback in self._fresh_callbacks() if watched and not _is_lightning_s(callback)]
         try:
-            return self._fit(Supervisor(self.factory, setting, task, steps, None), callbacks, (), options)
+            with tempfile.TemporaryDirectory() as folder:
+                options |= {"logger": _NoLogger(folder)} if steps or not self.factory.is_bilevel else {}
+                return self._fit(Supervisor(self.factory, setting, task, steps, None), callbacks, (), options)
         except TrainingError as failure:
             error = failure.error
         raise error

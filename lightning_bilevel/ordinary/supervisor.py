@@ -197,7 +197,8 @@ class Supervisor(Rehearsal, Generic[T]):
 
     def _finish(self, trainer: Trainer, module: Any, own_hook: Callable[[], None], restore: ExitStack) -> None:
         restore.close()
-        own_hook()
+        if self.steps is None:  # It may look for what only a whole training leaves.
+            own_hook()
         with suppress(FileNotFoundError):  # It is on another machine.
             Path(self.folder, "trained").touch()
         if self.solver is not None:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.derivatives.batches import tensors_in
 
@@ -21,6 +22,8 @@ def copy_module(module: Module, stand_ins: dict[int, Any] | None = None) -> Modu
     # A loss kept as an attribute has a graph.
     kept = (tensor for layer in layers for tensor in tensors_in(vars(layer)) if not tensor.is_leaf)
     given = {id(tensor): tensor.detach().clone() for tensor in kept} | (stand_ins or {})
+    for buffer in filter(is_lazy, module.buffers()):  # torch cannot copy these.
+        given.setdefault(id(buffer), type(buffer)().to(buffer.data.device, buffer.data.dtype))
     try:
         twin = copy.deepcopy(module, memo := dict(given))
     except _UNCOPYABLE:

@@ -13,6 +13,8 @@ from lightning_bilevel.tuning.gain import Gain
 from lightning_bilevel.tuning.rprop import Observation
 
 Status = Literal["running", "complete", "pruned", "diverged", "failed"]
+NO_TRIAL = -1
+"""The number of a start outside the space, where a user's sampler would take it for a trial with other parameters."""
 
 
 @dataclass(eq=False)

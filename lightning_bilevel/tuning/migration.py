@@ -14,7 +14,7 @@ from lightning_bilevel.tuning.folder import BEST, FORMAT_3, JOURNAL, Folder
 from lightning_bilevel.tuning.history import History, Record, digest
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.rprop import Observation
-from lightning_bilevel.tuning.schema import CHECK, RECORD, check_same, create, dump, ending
+from lightning_bilevel.tuning.schema import RECORD, check_same, create, dump, ending
 
 
 def is_format_3(folder: Folder) -> bool:
@@ -80,7 +80,7 @@ def migrate(folder: Folder, job: Job, name: str | None) -> None:
         )
     for index, training in checks.items():
         check = record_of(training, replace(records[index], seed=1, observation=None))
-        study.set_user_attr(f"{CHECK}{check.number}", dump(check, folder))
+        study.set_user_attr(f"{RECORD}/{check.name}", dump(check, folder))
     with tempfile.TemporaryDirectory() as draft:  # So that the journal appears whole or not at all.
         copy_study(from_study_name=study.study_name, from_storage=memory, to_storage=Folder(draft).journal())
         folder.write(JOURNAL, Folder(draft).read(JOURNAL))

@@ -18,8 +18,8 @@ from lightning_bilevel.tuning.history import Record
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.rprop import Observation
 
-JOB, CHECK, RECORD = "tune/job", "tune/check of trial ", "tune/record"
-"""Two user attributes of a study, and one of a trial."""
+JOB, RECORD = "tune/job", "tune/record"
+"""A user attribute of the study, and one of each trial. A training without a trial is the study's RECORD/name."""
 _INLINE = 300
 """The vectors of a larger x lie in a file. MySQL holds 64 KB in an attribute."""
 

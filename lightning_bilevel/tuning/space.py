@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
-from optuna.trial import create_trial
+from optuna.trial import Trial, create_trial
 
 from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.ordinary.overrides import DECAY, DROPOUT, RATE, Own
@@ -49,6 +49,13 @@ def between(distribution: Any, start: Any = None, end: Any = None, fraction: flo
     value = start * (end / start) ** fraction if distribution.log else start + (end - start) * fraction
     value = value if step is None else low + step * round((value - low) / step)
     return min(max(value, low), distribution.high)
+
+
+def suggest(trial: Trial, name: str, distribution: Any) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return trial.suggest_categorical(name, distribution.choices)
+    method: Any = trial.suggest_float if isinstance(distribution, FloatDistribution) else trial.suggest_int
+    return method(name, distribution.low, distribution.high, step=distribution.step, log=distribution.log)
 
 
 class Space:

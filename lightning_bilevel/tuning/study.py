@@ -19,9 +19,10 @@ from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.tuning import schema
 from lightning_bilevel.tuning.folder import BEST, FORMAT_3, JOURNAL, STUDY_NAME, TABLE, Folder
-from lightning_bilevel.tuning.history import History, Record
+from lightning_bilevel.tuning.history import NO_TRIAL, History, Record
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.migration import is_format_3, migrate
+from lightning_bilevel.tuning.space import suggest
 
 log = logging.getLogger(__name__)
 
@@ -96,6 +97,8 @@ class SharedStudy:
             if trial.state.is_finished():
                 records += [self._finished(trial)] if saved and saved["status"] != "running" else []
                 continue
+            if not saved and self.trial is not None and trial.number >= self.trial.number:
+                continue  # Workers that have a trial choose its values in turn.
             record = schema.load(saved, self.folder) if saved else Record(trial.number, {})
             if (is_alive := self._is_alive(str(trial.number), saved, grace)) or record.status != "running":
                 records.append(record)
@@ -103,7 +106,7 @@ class SharedStudy:
                 self._tell(trial.number, *schema.ending(record), RandomSampler())
         for key, saved in self.study.user_attrs.items():
             if (
-                key.startswith(schema.CHECK)
+                key.startswith(schema.RECORD)
                 and saved
                 and (saved["status"] != "running" or self._is_alive(key, saved, grace))
             ):
@@ -116,18 +119,24 @@ class SharedStudy:
         record, space = replace(record, folder=self.folder.path), self.job.space
         if self.folder.has(TABLE):
             self.folder.keep_result(finished)
-        if record.seed:
-            self._beat(partial(self.study.set_user_attr, f"{schema.CHECK}{record.number}"), record)
+        if record.seed or record.number == NO_TRIAL:
+            self._beat(partial(self.study.set_user_attr, f"{schema.RECORD}/{record.name}"), record)
             return record
-        if {trial.number for trial in self._started()} != self._seen:
+        if self.trial is None and {trial.number for trial in self._started()} == self._seen:
+            self.study.sampler = RandomSampler()
+            self.trial = self.study.ask()
+        if (trial := self.trial) is None:
             return None
+        started = {other.number: other for other in self._started()}
+        if any(number < trial.number for number in started.keys() - self._seen):
+            return None  # The trial stays this worker's, for what it proposes next.
         fixed = space.inside(record.params)
         self.study.sampler = self._sampler = sampler or PartialFixedSampler(fixed, RandomSampler())
-        self.trial = trial = self.study.ask({n: d for n, d in space.distributions.items() if sampler or n in fixed})
-        if any(other.number < trial.number and other.number not in self._seen for other in self._started()):
-            self.abandon()
-            return None
-        record = replace(record, number=trial.number, params=record.params | trial.params)
+        self._sampler.before_trial(self.study, started[trial.number])
+        params = {
+            name: suggest(trial, name, one) for name, one in space.distributions.items() if sampler or name in fixed
+        }
+        record = replace(record, number=trial.number, params=record.params | params)
         self._beat(partial(trial.set_user_attr, schema.RECORD), record)
         return record
 

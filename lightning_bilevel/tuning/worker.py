@@ -15,7 +15,7 @@ from lightning_bilevel import bars
 from lightning_bilevel.errors import DivergenceError
 from lightning_bilevel.ordinary.factory import Setting
 from lightning_bilevel.training.weights import load_weights, read_weights
-from lightning_bilevel.tuning.history import History, Record, digest
+from lightning_bilevel.tuning.history import NO_TRIAL, History, Record, digest
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.result import Tuning, result_of
 from lightning_bilevel.tuning.sampler import propose
@@ -58,11 +58,12 @@ class Worker:
                     if on_first(partial(self._tell, record)):
                         kept = {record.number: module}
                     del module
-            except BaseException as error:
-                self.study.abandon()
-                if isinstance(error, KeyboardInterrupt | SystemExit | InterruptedError) and not job.runner.ranks.rank:
+            except (KeyboardInterrupt, SystemExit, InterruptedError):
+                if job.runner.ranks.rank == 0:
                     self._say_what_is_kept()
                 raise
+            finally:
+                self.study.abandon()
             bar.total = bar.n
         reason, history = task
         if (best := history.kept()) is None:
@@ -84,8 +85,9 @@ class Worker:
             if history.best and time.monotonic() > self.deadline:
                 return f"The time was up after {len(history)} of {self.budget} trainings.", history
             task = self._search(history)
-            if isinstance(task, str) and not any(not record.seed for record in history.running):
-                task = self._check(history) or task
+            if isinstance(task, str):
+                self.study.abandon()  # A trial that it got in a race, and has no use for.
+                task = (all(record.seed for record in history.running) and self._check(history)) or task
             if isinstance(task, str) and not history.running:
                 return task, history
             if not isinstance(task, Task):
@@ -101,7 +103,8 @@ class Worker:
         if not all(record.folder for record in running):  # A worker is about to say what it trains.
             return None
         if not any(record.is_start for record in records):
-            return Task(Record(0, job.space.own, digest(untrained and untrained.x), is_start=True))
+            is_trial = self.sampler is None or len(job.space.inside(job.space.own)) == len(job.space.distributions)
+            return Task(Record(0 if is_trial else NO_TRIAL, job.space.own, digest(untrained and untrained.x), True))
         seen = history.observations()
         step = Step(seen, untrained.loss, untrained.bounds, bool(job.space)) if untrained and seen else None
         if reason := self._end(history, len(records), step):

@@ -12,7 +12,7 @@ from tests.labels.support import write_shops
 
 class Killed(SineProblem):
     def lower_loss(self, batch):
-        if self.global_step == 3 and len([*Path().glob("*/runs/*.json"), *Path().glob("*/*/state.pt")]):
+        if self.global_step == 3 and len([*Path().glob("*/runs/*.json"), *Path().glob("*/*/training_1.ckpt")]):
             signal.raise_signal(signal.SIGTERM)
         return super().lower_loss(batch)
 

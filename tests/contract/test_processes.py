@@ -6,6 +6,7 @@ import csv
 import pytest
 import torch
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
+from optuna.trial import TrialState
 
 from lightning_bilevel import SetupError, SineProblem
 from tests.contract.two_processes import STEPS, few_shot, outcome, tuned
@@ -88,6 +89,14 @@ def test_two_processes_tune_as_one_does_and_write_one_folder(results):
 def test_two_processes_search_and_learn_an_ordinary_module_s_values_together(results):
     common, rare = agreed(results, "searched")["values"]["class_weights"]
     assert rare > 2 * common
+
+
+def test_two_processes_join_a_study_and_are_pruned_together(results):
+    assert [TrialState(state).name for state in agreed(results, "unnamed")["states"]] == ["COMPLETE"] * 2 + ["PRUNED"]
+
+
+def test_spawned_processes_report_to_the_pruner(tmp_path):
+    assert torch.load(launch(tmp_path, "study_spawned") / "unnamed.pt")["states"][2] == TrialState.PRUNED
 
 
 @pytest.mark.slow

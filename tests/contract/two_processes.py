@@ -2,11 +2,13 @@
 
 import os
 import sys
+from functools import partial
 
 import lightning as L
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from optuna.pruners import ThresholdPruner
 
 from lightning_bilevel import BilevelError, FewShotLearner, SineProblem, tune
 from tests.derivatives.test_bounds import Watched
@@ -57,6 +59,21 @@ def searched(**options):
     return {**outcome(found), "state": dict(found.module.named_parameters()), "values": found.values}
 
 
+class Averaged(Classifier):
+    def on_train_end(self):
+        self.net[4].weight.data /= 2
+
+
+def unnamed(**options):
+    """A second call goes on with the study, and has its one training pruned."""
+    torch.manual_seed(0)
+    call = partial(brief_tune, Averaged(), Skewed(32), max_steps=20, study_name="ours", default_root_dir="unnamed")
+    call(trainings=2, **options)
+    found = call(trainings=3, pruner=ThresholdPruner(upper=0.0), **options)
+    states = [trial.state.value for trial in found.study.trials]
+    return {"state": dict(found.module.named_parameters()), "states": states, "kept": found.values["optimizer.lr"]}
+
+
 def few_shot(batch_size, **options):
     learner = FewShotLearner(network(outputs=3), hypergradient="implicit", inner_steps=2, adapted_layers=["2"])
     trainer(STEPS, precision="64-true", **options).fit(learner, episodes(batch_size))
@@ -71,6 +88,9 @@ def main(strategy):
     if strategy == "tune_spawned":
         torch.save(outcome(tuned(4, strategy="ddp_spawn", devices=2)), "parent.pt")
         torch.save(searched(strategy="ddp_spawn", devices=2), "searched.pt")
+        return
+    if strategy == "study_spawned":
+        torch.save(unnamed(strategy="ddp_spawn", devices=2), "unnamed.pt")
         return
     if strategy == "ddp_spawn":
         module = Regression().double()
@@ -97,6 +117,7 @@ def main(strategy):
     found = tuned(4, strategy="ddp", devices=2)
     torch.save(outcome(found), f"tuned-{os.environ.get('LOCAL_RANK', '0')}.pt")
     torch.save(searched(strategy="ddp", devices=2), f"searched-{os.environ.get('LOCAL_RANK', '0')}.pt")
+    torch.save(unnamed(strategy="ddp", devices=2), f"unnamed-{os.environ.get('LOCAL_RANK', '0')}.pt")
     for how in ("nan", "raise"):
         try:
             run(how, FailsOnOneRank(how), 30, regression_data(4), strategy="ddp")

@@ -285,6 +285,12 @@ def test_a_step_that_gives_no_hypergradient_is_refused_with_the_cause(kind, mess
         brief_tune(module, loader := Whole().train_dataloader(), val_dataloaders=loader, learn=["decay"])
 
 
+def test_lazy_layers_with_buffers_are_left_lazy():
+    (module := Tutorial()).net = nn.Sequential(nn.LazyLinear(2), nn.LazyBatchNorm1d())
+    assert brief_tune(module, Skewed(), trainings=2).module.net[1].num_batches_tracked == 10
+    assert module.net[1].has_uninitialized_params()
+
+
 def test_a_sparse_embedding_gets_no_weight_decay():
     class Sparse(Tutorial):
         def build(self):

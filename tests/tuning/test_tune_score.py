@@ -130,6 +130,15 @@ def test_each_training_is_a_run_of_the_user_s_logger(kind):
         assert logged == training.values | {"batch_size": 64}
 
 
+def test_a_module_may_write_into_its_logger_s_folder():
+    class Sampling(Tutorial):
+        def on_validation_end(self):
+            Path(self.logger.log_dir, "sample.txt").touch()
+
+    found = brief_tune(Sampling(), Skewed(), trainings=1, logger=True)
+    assert list(Path().absolute().rglob("sample.txt")) == [Path(found.folder, "training_1/sample.txt")]
+
+
 def test_a_logger_that_makes_its_run_at_first_use_makes_one_for_each_training():
     class Service(Logger):
         name, version, run = "service", 0, None

@@ -97,6 +97,20 @@ def test_a_killed_worker_loses_only_its_own_training(monkeypatch):
     assert sum(trial.state.name == "COMPLETE" for trial in trials) == 4
 
 
+def test_a_worker_that_another_beats_to_a_training_takes_the_next_and_wastes_no_trial(monkeypatch):
+    call, ask = partial(brief_tune, Classifier(), Skewed(), search=RATES, study_name="ours"), optuna.Study.ask
+
+    def late(study):
+        monkeypatch.setattr("optuna.Study.ask", ask)
+        call(trainings=1)
+        return ask(study)
+
+    monkeypatch.setattr("optuna.Study.ask", late)
+    found = call(trainings=2)
+    assert [trial.state.name for trial in found.study.trials] == ["COMPLETE"] * 2
+    assert found.trainings[0].values != found.trainings[1].values
+
+
 def test_a_worker_on_another_machine_needs_nothing_but_the_storage():
     call = partial(brief_tune, Classifier(), Skewed(), learn=["class_weights"], study_name="ours")
     alone, storage = call(trainings=3), optuna.storages.InMemoryStorage()
@@ -137,6 +151,13 @@ def test_a_pruned_training_stops_early_and_is_no_failure():
         ("COMPLETE", 6),
         ("PRUNED", steps[1] // 10),
     ]
+
+
+def test_a_start_outside_the_space_does_not_confuse_the_user_s_sampler():
+    search = {"width": CategoricalDistribution([4, 16])}
+    found = brief_tune(Classifier(), Skewed(), trainings=4, search=search, sampler=optuna.samplers.BruteForceSampler())
+    assert sorted(training.values["width"] for training in found.trainings) == [4, 8, 16]
+    assert sorted(trial.params["width"] for trial in found.study.trials) == [4, 16]
 
 
 class Activated(Classifier):
