@@ -14,6 +14,7 @@ from lightning_bilevel.data import (
 )
 from lightning_bilevel.derivatives.distributed.sharding import sum_of_squares
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
+from lightning_bilevel.gain import Gain
 from lightning_bilevel.labels import ImageFolderDataModule, NoisyLabelDataModule, SampleReweighting
 from lightning_bilevel.labels.cleaning import Cleaning, clean, correct
 from lightning_bilevel.module import BilevelLightningModule
@@ -48,7 +49,7 @@ from lightning_bilevel.solvers import (
     VarianceReducedTPHSD,
 )
 from lightning_bilevel.training.refitting import refit
-from lightning_bilevel.tuning import Gain, Tuning, refit_gain, tune
+from lightning_bilevel.tuning import Tuning, refit_gain, tune
 
 __all__ = [
     "BOME",

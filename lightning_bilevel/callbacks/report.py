@@ -100,9 +100,7 @@ class ReportCallback(Callback):
             self.certificate, findings = None, [f"This point cannot be certified: {failure}, which is not finite."]
         opening = [str(self._course), *journey(self._first_values, _values(pl_module))]
         if (not _is_whole(run) or run.problem.surveys["upper"].samples) and not isinstance(run.acting, LowerOnly):
-            opening.append(
-                "y trained too, so f alone says nothing of x. `refit_gain(module, data)` measures what x gained."
-            )
+            opening.append("y trained too, so f alone says nothing of x. `refit_gain` measures what x gained.")
         warning = self._warning(run)
         self.text = "\n".join(
             [

@@ -18,6 +18,7 @@ from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import Solver
 from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import History
+from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.tuning import refit_gain
 
 
@@ -109,7 +110,7 @@ class BilevelTrainer(Trainer):
             negligible: A stationarity under this, in your own units, excuses any fall that it predicts.
             curvature_tolerance: A curvature counts as negative below minus this times the norm of H.
             kink_radius: How far each parameter may move in the search for other subgradients.
-            refit_seeds: Also say whether a refit at its x beats one at the start, on so many seeds.
+            refit_seeds: Also say whether a refit at its x beats one at the start, on the test data and so many seeds.
         """
         if ckpt_path is None:
             raise SetupError("`certify` needs `--ckpt_path`: the checkpoint whose parameters it should judge.")
@@ -143,7 +144,10 @@ class BilevelTrainer(Trainer):
         )
         print(certificate)
         if refit_seeds is not None:
-            print(refit_gain(model, datamodule, seeds=refit_seeds))
+            has_test = overrides(owner := datamodule or model, "test_dataloader")
+            if has_test and datamodule:
+                datamodule.setup("test")
+            print(refit_gain(model, datamodule, test=owner.test_dataloader() if has_test else None, seeds=refit_seeds))
 
     def compare(
         self,

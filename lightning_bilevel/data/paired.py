@@ -134,6 +134,10 @@ class PairedLoader:
         stream = self._pairs.streams[level]
         return self._feed(level, _OnePass(stream)).batches(range(stream.steps_per_pass))
 
+    def upper_loader(self) -> DataLoader[Any]:
+        """The upper samples of all processes, for a pass over some of them."""
+        return self._pairs.streams["upper"].loader(self._num_workers)  # type: ignore[union-attr]
+
     def hold_upper(self) -> None:
         """Serve one upper batch again and again, for a training that does not look at it."""
         self._pairs.held = {"upper": self._pairs.streams["upper"].batch(0)}

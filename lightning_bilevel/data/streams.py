@@ -95,6 +95,11 @@ class Stream:
         with randomness.seeded(randomness.derive_seed(*self._key, self._rank, step)):
             return fetch(self.dataset, indices)
 
+    def loader(self, workers: int) -> DataLoader[Any]:
+        """Every sample once, shuffled, in batches of this rank's size."""
+        order = self._order(0).tolist()
+        return DataLoader(_Batches(self.dataset), self._share, sampler=order, num_workers=workers, collate_fn=as_is)
+
     def reshuffle(self, seed: int) -> None:
         self._key, self._shuffle = (randomness.derive_seed(*self._key, seed), self._key[1]), (-1, torch.empty(0))
 

@@ -15,10 +15,10 @@ from torch import Tensor, nn
 from lightning_bilevel.callbacks.upkeep import count_samples
 from lightning_bilevel.derivatives.batches import is_pair
 from lightning_bilevel.derivatives.buffers import evaluating
-from lightning_bilevel.derivatives.survey import graph_nodes
 from lightning_bilevel.derivatives.torch_compat import internals
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
+from lightning_bilevel.ordinary.loss_values import is_in_loss
 from lightning_bilevel.ordinary.steps import RETURNED, call_step, has_gradient, run_step, split_loader_index
 from lightning_bilevel.ordinary.values import Learn, Learned, find_learned, no_gradient
 from lightning_bilevel.solvers.lower_half import lower_half
@@ -54,6 +54,8 @@ class BilevelAdapter(BilevelLightningModule):
     1. What it logs as `monitor`.
     2. What it logs with "loss" in the name, or else what it returns.
     3. The loss of `training_step` on the validation batch, without dropout and under the starting values.
+
+    A learned value that weighs or shifts that loss, and changes no prediction, has its starting value in f.
 
     The module's own optimisers and schedulers train y, unless the solver is given one or has steps of its own. After a
     fit `module` holds the learned values.
@@ -96,8 +98,7 @@ class BilevelAdapter(BilevelLightningModule):
         self.followed = ""
         """What f is, in words, once it has been evaluated."""
         self._checked = False
-        self.in_upper_loss: list[str] = []
-        """The learned values that f depends on directly, and not only through y."""
+        self._in_loss: list[bool] = []
         self._name: str | None = None
         self._validation_loader: Any = None
         self._upper_batches: Iterator[Any] | None = None
@@ -149,13 +150,13 @@ class BilevelAdapter(BilevelLightningModule):
         ):
             if undecided:
                 deque(self._with_each_value(partial(self._validate, batch)), maxlen=0)
-            with self._holding(self._values()):
-                logged = self._validate(batch) if undecided or self._name is not None else {}
-            if undecided:
-                self._decide(logged)
+                self._decide(batch)
+            first = [held.to(x) for held, x in zip(self.first_values, self.x, strict=True)]
             if self._name is None:
-                first = [held.to(x) for held, x in zip(self.first_values, self.x, strict=True)]
                 return self._training_loss(batch, first)
+            pairs = zip(first, self._values(), self._in_loss, strict=True)
+            with self._holding([own if in_loss else now for own, now, in_loss in pairs]):
+                logged = self._validate(batch)
             loss: Tensor = logged[self._name] * (self.sign if self._name == self.monitor else 1)
             return loss
 
@@ -165,14 +166,16 @@ class BilevelAdapter(BilevelLightningModule):
         validates = overrides(self.module, "validation_step")
         return run_step(self.module, "validation_step", batch, self._loader_index) if validates else {}
 
-    def _decide(self, logged: dict[str, Any]) -> None:
+    def _decide(self, batch: Any) -> None:
+        with self._holding(self._values()):
+            logged = self._validate(batch)
         self._name = name = "upper_loss" if callable(self._upper_loss) else self._choose(logged)
         words = {None: TRAINING_LOSS, RETURNED: "what `validation_step` returns"}
         self.followed = words.get(name, f"`{name}`")
         if name is not None:
-            leaves = internals.leaves(list(graph_nodes([logged[name]]))) or []
-            self.in_upper_loss = [
-                v.name for v, x in zip(self.learned, self.x, strict=True) if any(x is leaf for leaf in leaves)
+            self._in_loss = [
+                is_in_loss(self.module, lambda: self._validate(batch)[name], value.nudged(self.module))
+                for value in self.learned
             ]
 
     def _choose(self, logged: dict[str, Any]) -> str | None:

@@ -13,12 +13,13 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.derivatives import randomness
-from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
+from lightning_bilevel.derivatives.torch_compat.internals import count_writes, uncompiled
 from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.ordinary.paths import UNKNOWN, defaults, entries, lookup, replaced
 from lightning_bilevel.training.copying import copy_module
 
 _PLAIN = (bool, int, float, str, type(None))
+_SAMPLE, _UNLIKELY = 100_000, 1e-5
 
 
 class Recipe:
@@ -118,6 +119,17 @@ class Rebuilder:
                     new[name].data = own.detach().to(new[name].device, copy=True)
         return variant.to(self.module.device)
 
+    def redraw(self, variant: Any, own: Any, values: Mapping[str, Any], seed: int, spared: set[int]) -> None:
+        """Give a variant the random weights of another seed. Those that it has from `own` stay if that loaded any."""
+        first, other = (dict(self.recipe.build(values, number).named_parameters()) for number in (0, seed))
+        weights, users = dict(variant.named_parameters()), dict(own.named_parameters())
+        shaped = [n for n, w in weights.items() if _same_shape(w, first.get(n)) and not (is_lazy(w) or w.is_meta)]
+        drawn = [name for name in shaped if id(weights[name]) not in spared and not first[name].equal(other[name])]
+        carried = [name for name in drawn if not first[name].equal(weights[name].to(first[name]))]
+        is_fresh = all(name in users and _is_as_drawn(users[name], first[name]) for name in carried)
+        for name in drawn if is_fresh else set(drawn).difference(carried):
+            weights[name].data = other[name].detach().to(weights[name])
+
     def followers(self, name: str) -> list[str]:
         """The buffers and attributes that the constructor sets to one of its numeric arguments."""
         value = torch.as_tensor(self.recipe.value(name), dtype=torch.float64)
@@ -152,6 +164,14 @@ def _contents(module: nn.Module) -> dict[str, Any]:
         if isinstance(item, _PLAIN) and not name.startswith("_")
     }
     return contents | dict(module.named_buffers(remove_duplicate=False)) | dict(module.named_parameters())
+
+
+def _is_as_drawn(own: Tensor, drawn: Tensor) -> bool:
+    """Loading and training count as writes. One through `.data` does not, but it shows in the distribution."""
+    from scipy.stats import ks_2samp  # Slow to import.
+
+    samples = (tensor.detach().flatten()[:_SAMPLE].real.cpu().double() for tensor in (own, drawn))
+    return count_writes(own) == count_writes(drawn) and ks_2samp(*samples, method="asymp").pvalue > _UNLIKELY
 
 
 def _same_shape(first: Any, second: Any) -> bool:

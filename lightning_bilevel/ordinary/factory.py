@@ -2,25 +2,29 @@
 
 import copy
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.data.paired import BilevelDataModule
-from lightning_bilevel.derivatives.blocks import Block
+from lightning_bilevel.derivatives.blocks import Block, listed
 from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.ordinary import overrides
 from lightning_bilevel.ordinary.adapter import BilevelAdapter, UpperLoss
 from lightning_bilevel.ordinary.building import Rebuilder, Recipe
-from lightning_bilevel.ordinary.paths import UNKNOWN, defaults
+from lightning_bilevel.ordinary.loss_values import holding
+from lightning_bilevel.ordinary.paths import UNKNOWN, defaults, lookup
 from lightning_bilevel.ordinary.values import Learn, find_learned
 from lightning_bilevel.solvers import Solver, storage
+from lightning_bilevel.training import loss_context
 from lightning_bilevel.training.copying import copy_module
 from lightning_bilevel.training.history import History
 from lightning_bilevel.training.packages import is_a
@@ -31,11 +35,15 @@ _SOLVER = ("solver.lower_optimizer.", "lower_optimizer.", "optimizer.", "")
 
 
 class Setting(NamedTuple):
-    """What one training runs under. No `params` and no x stand for the user's own values."""
+    """What one training runs under. No `params` and no x stand for the user's own values.
+
+    With `blind`, not even its validation loop and its callbacks see the rows that are held out.
+    """
 
     params: Mapping[str, Any] = {}
     x: Tensor | None = None
     seed: int = 0
+    blind: bool = False
 
 
 class Objective(NamedTuple):
@@ -58,6 +66,9 @@ class Factory:
         targets: For each name that may be changed: what takes it, and under which name.
         own: The user's own value for each, where that is known.
         found: The rate, the decay and dropout of the user's fit, once a dry run has shown them.
+        holds_out: Whether some of the validation rows are kept for a verdict.
+        in_loss: The learned values that are part of the loss, by name.
+        loss_settings: The user's own settings for the searched values that are, by their dotted names.
     """
 
     def __init__(
@@ -73,6 +84,9 @@ class Factory:
         self.targets: dict[str, tuple[Owner, str]] = {}
         self.own: dict[str, Any] = {}
         self.found: dict[str, overrides.Own] = {}
+        self.holds_out = False
+        self.in_loss: list[str] = []
+        self.loss_settings: dict[str, Any] = {}
         self.functions: dict[Owner, Recipe] = {}
         self._rebuilder: Rebuilder | None = None
         self.start = self._first_module(uncompiled(module), required or {})
@@ -147,6 +161,8 @@ class Factory:
                 module.solver = self.start.solver
         else:
             module = self._untrained() if self.is_bilevel else copy_module(self.start)
+        if setting.seed and "module" not in self.functions:
+            self._redraw(module, values, setting.seed)
         if values := self.values("solver", setting):
             module.solver = _with_optimizer(module.solver, values)
             if isinstance(module.hparams.get("solver"), dict):  # As the command line records it.
@@ -160,6 +176,21 @@ class Factory:
             if parameter is not None:
                 parameter.requires_grad_(False)
         return module
+
+    @contextmanager
+    def own_loss(self, module: Any) -> Iterator[None]:
+        """In here the module's loss is the one of the user's own values."""
+        with ExitStack() as stack:
+            stack.enter_context(holding(module, self.loss_settings))
+            for value in (value for value in self.learned if value.name in self.in_loss):
+                stack.enter_context(value.bound(module, value.read(self.start).to(value.read(module))))
+            yield
+
+    def has_random_start(self) -> bool:
+        """Whether another seed may give other starting weights."""
+        first, other = (list(self.module(Setting(seed=seed)).parameters()) for seed in (0, 1))
+        is_built = not (loss_context.overrides(self.start, "configure_model") or any(map(is_lazy, first)))
+        return not (is_built and all(map(torch.equal, first, other)))
 
     def datamodule(self, setting: Setting) -> Any:
         values = self.values("data", setting)
@@ -185,6 +216,14 @@ class Factory:
         if self.is_bilevel:
             History.of(kept).steps = History.of(module).steps or max(steps, 0)
         return kept
+
+    def _redraw(self, module: Any, values: dict[str, Any], seed: int) -> None:
+        """Other starting weights for the copy of an instance, if its constructor can give them. x stays."""
+        with suppress(SetupError):
+            rebuilder = self._rebuilder = self._rebuilder or Rebuilder(self._untrained())
+            x: list[Any] = [lookup(module, path) for value in self.learned for path in value.paths]
+            x += listed(module.upper_parameters(), "upper_parameters") if self.is_bilevel else []
+            rebuilder.redraw(module, self.start, values, seed, set(map(id, x)))
 
     def _untrained(self) -> Any:
         if not self.is_bilevel:

@@ -4,29 +4,27 @@ import copy
 import gc
 import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.loggers.logger import DummyLogger
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.callbacks import ReportCallback
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.errors import BadStart, DivergenceError
+from lightning_bilevel.ordinary.data import DataHooks
 from lightning_bilevel.ordinary.factory import Factory, Setting
 from lightning_bilevel.ordinary.overrides import Overrides, RateSetByHand
-from lightning_bilevel.ordinary.steps import RETURNED_LOSS, LogReturned, validate_by_training_step
-from lightning_bilevel.ordinary.supervisor import Fit, Supervisor, mean_metric
+from lightning_bilevel.ordinary.steps import RETURNED_LOSS, LogReturned, NoLogger, validate_by_training_step
+from lightning_bilevel.ordinary.supervisor import Fit, Supervisor
 from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import device_config_of
 from lightning_bilevel.training.loss_context import overrides
-from lightning_bilevel.training.lower_data import HoldingUpper, holding_upper
 from lightning_bilevel.training.packages import PACKAGES, for_trainer_of, is_a, package_of
 from lightning_bilevel.training.side_runs import SILENT, fresh_options, lent, quiet_trainer
 
@@ -59,16 +57,6 @@ class TrainingError(Exception):
             last = [line.partition(":")[0] for line in str(self.error).splitlines()]
             return any(f"{kind.__module__}.{kind.__name__}" in last for kind in kinds)
         return isinstance(self.error, kinds)
-
-
-class _NoLogger(DummyLogger):
-    """It has a folder, since modules write their samples into the logger's."""
-
-    log_dir = save_dir = ""
-
-    def __init__(self, folder: str) -> None:
-        super().__init__()
-        self.log_dir = self.save_dir = folder
 
 
 class Runner:
@@ -119,10 +107,9 @@ class Runner:
         options |= {"min_steps": None, "min_epochs": None, "profiler": None, "num_sanity_val_steps": 0}
         options["limit_val_batches"] = 2 * steps if self.validates else 0
         callbacks = [callback for callback in self._fresh_callbacks() if watched and not _is_lightning_s(callback)]
+        options |= {"logger": NoLogger()} if steps or not self.factory.is_bilevel else {}
         try:
-            with tempfile.TemporaryDirectory() as folder:
-                options |= {"logger": _NoLogger(folder)} if steps or not self.factory.is_bilevel else {}
-                return self._fit(Supervisor(self.factory, setting, task, steps, None), callbacks, (), options)
+            return self._fit(Supervisor(self.factory, setting, task, steps, None), callbacks, (), options)
         except TrainingError as failure:
             error = failure.error
         raise error
@@ -132,28 +119,34 @@ class Runner:
     ) -> Trained[T]:
         factory, setting, module = self.factory, supervisor.setting, None
         supervisor.overrides = Overrides(factory.values("override", setting), self._shows_rates)
-        first = [for_trainer_of(factory.start, callback) for callback in (supervisor, supervisor.overrides)]
+        first: list[Callback] = [
+            for_trainer_of(factory.start, callback) for callback in (supervisor, supervisor.overrides)
+        ]
         last = [for_trainer_of(factory.start, callback) for callback in extra]
         with tempfile.TemporaryDirectory() as supervisor.folder, quiet_trainer(), randomness.seeded(0):
             try:
                 module, data = factory.module(setting), factory.datamodule(setting)
                 borrowed, solver = lent(data, factory.validation), getattr(module, "solver", None)
+                holds_upper = factory.is_bilevel and not _train_y_alone(module, callbacks)
                 if factory.is_bilevel:
                     supervisor.solver = solver
-                    data, callbacks = _train_y_alone(module, data, callbacks)
                 elif not factory.learned and factory.objective.monitor in (None, RETURNED_LOSS):
                     callbacks = [*callbacks, for_trainer_of(module, LogReturned())]
                     if module.automatic_optimization and not overrides(module, "validation_step"):
                         module.validation_step = partial(validate_by_training_step, module)
                 options = {"default_root_dir": supervisor.folder} | fresh_options(options)
+                hooks = DataHooks(factory, setting, data, holds_upper)
+                first.append(for_trainer_of(module, hooks))
+                if (
+                    factory.holds_out and hooks.limit and options["limit_val_batches"] is hooks.limit
+                ):  # The hooks apply it.
+                    options["limit_val_batches"] = 1.0
+                supervisor.user_callbacks = [callback for callback in callbacks if not _is_lightning_s(callback)]
                 trainer = package_of(module).Trainer(callbacks=[*first, *callbacks, *last], **options)
                 with borrowed:
-                    trainer.fit(module, data, factory.validation)
+                    trainer.fit(module, hooks.data, hooks.validation)
                     self.ranks = Ranks.of_all() if trainer.world_size > 1 and supervisor.ended else Ranks()
-                    result, score, is_stale = supervisor.collect()
-                    if is_stale:
-                        trainer.callbacks = [one for one in trainer.callbacks if one not in (*first, *last)]
-                        score = self._validate(trainer, module, data, supervisor.checkpoint, score)
+                    result, score = supervisor.collect()
                 if factory.is_bilevel:
                     module.solver = solver
                 return Trained(factory.released(module, trainer.max_steps), score, result)
@@ -168,21 +161,13 @@ class Runner:
             finally:
                 heavy = module is not None and sum(w.numel() for w in module.parameters() if not is_lazy(w)) >= _HEAVY
                 module = trainer = None
-                supervisor.release()
+                for holder in (holder for holder in first if isinstance(holder, Supervisor | DataHooks)):
+                    holder.release()
                 for callback in (*first, *callbacks, *last):  # The Trainer has lent each one these methods.
                     for name in ("log", "log_dict"):
                         vars(callback).pop(name, None)
                 if heavy:
                     gc.collect()
-
-    def _validate(self, trainer: Any, module: Any, data: Any, checkpoint: str | None, score: float) -> float:
-        """The weights changed after their last validation, as by averaging. `setup` may reset them, so they load."""
-        given = {"datamodule": data} if is_a(data, "LightningDataModule") else {"dataloaders": self.factory.validation}
-        with randomness.seeded(0):
-            trainer.validate(module, ckpt_path=checkpoint, weights_only=False, verbose=False, **given)
-        with suppress(KeyError):
-            return mean_metric(trainer, self.factory.objective.monitor or "", self.ranks)
-        return score
 
     def _fresh_callbacks(self) -> list[Callback]:
         """Lightning's own callbacks keep more than their `state_dict`. The user's must be the ones that they hold."""
@@ -196,9 +181,10 @@ def _is_lightning_s(callback: Callback) -> bool:
     return type(callback).__module__.startswith(PACKAGES) or is_a(callback, "Checkpoint")
 
 
-def _train_y_alone(module: Any, data: Any, callbacks: list[Callback]) -> tuple[Any, list[Callback]]:
+def _train_y_alone(module: Any, callbacks: list[Callback]) -> bool:
+    """Whether a callback needs the upper loss all the same."""
     monitored = any(getattr(callback, "monitor", None) == "bilevel/upper_loss" for callback in callbacks)
     module.solver = lower_half(module.solver, measure_upper=monitored)
     if not any(isinstance(callback, ReportCallback) for callback in callbacks):
-        callbacks = [*callbacks, ReportCallback(enabled=False)]
-    return (data, callbacks) if monitored else (holding_upper(data), [HoldingUpper(), *callbacks])
+        callbacks.append(ReportCallback(enabled=False))
+    return monitored

@@ -2,8 +2,12 @@
 
 import inspect
 import re
+import shutil
+import tempfile
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule
@@ -23,6 +27,19 @@ _LARGEST_STATE = 2**22
 """A larger tensor among the attributes is data, which no step writes to."""
 
 
+class NoLogger(DummyLogger):
+    """It has a folder, since modules write their samples into the logger's."""
+
+    @cached_property
+    def log_dir(self) -> str:
+        weakref.finalize(self, shutil.rmtree, folder := tempfile.mkdtemp(), ignore_errors=True)
+        return folder
+
+    @property
+    def save_dir(self) -> str:
+        return self.log_dir
+
+
 class _Backward(BaseException):
     """Ends a step under manual optimisation at its loss, before any optimiser moves."""
 
@@ -38,8 +55,8 @@ def run_step(module: LightningModule, step: str, batch: Any, dataloader_idx: int
         found[RETURNED] = loss
         raise _Backward
 
-    stubs = {"log": log, "manual_backward": backward, "print": _nothing, "toggle_optimizer": _nothing}
-    with _undisturbed(module), _no_loggers(module), patched(module, **stubs), suppress(_Backward):
+    stubs = {"log": log, "manual_backward": backward, "toggle_optimizer": _nothing}
+    with undisturbed(module), patched(module, **stubs), suppress(_Backward):
         found[RETURNED] = _loss_in(call_step(module, step, batch, 0, dataloader_idx))
     return found
 
@@ -86,14 +103,15 @@ def _nothing(*_: Any, **__: Any) -> None:
 
 
 @contextmanager
-def _undisturbed(module: LightningModule) -> Iterator[None]:
+def undisturbed(module: LightningModule) -> Iterator[None]:
     """The attributes of the module and of its metrics are put back. `BufferLedger` does that for the buffers."""
     owners = [layer for layer in module.modules() if isinstance(layer, Metric) or is_a(layer, "LightningModule")]
     saved = [dict(vars(owner)) for owner in owners]
     try:
         for owner in owners:
             vars(owner).update({name: _scratch(item) for name, item in vars(owner).items() if not name.startswith("_")})
-        yield
+        with _no_loggers(module), patched(module, print=_nothing):
+            yield
     finally:
         for owner, attributes in zip(owners, saved, strict=True):
             vars(owner).clear()
@@ -114,5 +132,5 @@ def _no_loggers(module: LightningModule) -> Iterator[None]:
     with ExitStack() as stack:
         with suppress(RuntimeError):  # It has no Trainer.
             stack.callback(setattr, module.trainer, "loggers", module.trainer.loggers)
-            module.trainer.loggers = [DummyLogger()]
+            module.trainer.loggers = [NoLogger()]
         yield

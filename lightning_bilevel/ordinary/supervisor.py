@@ -8,10 +8,11 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
@@ -25,9 +26,11 @@ from lightning_bilevel.ordinary.adapter import NO_VALIDATION
 from lightning_bilevel.ordinary.factory import Factory, Setting
 from lightning_bilevel.ordinary.overrides import Overrides, Own
 from lightning_bilevel.ordinary.steps import split_loader_index
+from lightning_bilevel.ordinary.validation import validate
 from lightning_bilevel.training.checkpoints import make_loadable
+from lightning_bilevel.training.folds import Folds, Part
 from lightning_bilevel.training.history import History
-from lightning_bilevel.training.loaders import Loaders
+from lightning_bilevel.training.loaders import Loaders, each_loader
 from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.packages import is_a
 from lightning_bilevel.training.side_runs import Rehearsal, patched, quiet_trainer
@@ -45,6 +48,8 @@ class Fit(NamedTuple):
         trained: False after a dry run, and after a training that exploded.
         validated: The names that the validation loop logged.
         found: The rate, the decay and dropout that the module had by itself.
+        score: The monitored metric on the rows of the fit's own validation, or NaN.
+        validate: The same on any folds of the validation rows, or with None on those again.
     """
 
     trainer: Trainer
@@ -54,6 +59,8 @@ class Fit(NamedTuple):
     trained: bool
     validated: list[str]
     found: dict[str, Own]
+    score: float
+    validate: Callable[[Folds | None], float]
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
@@ -75,18 +82,19 @@ class Supervisor(Rehearsal, Generic[T]):
     Attributes:
         folder: A temporary one, through which a spawned process answers.
         solver: The one to give back to a bilevel module.
-        ended: The task's result, the score, and whether that is of other weights, if this process has them.
+        ended: The task's result and the score, if this process has them.
     """
 
     overrides: Overrides
     folder: str
+    user_callbacks: list[Callback]
 
     def __init__(
         self, factory: Factory, setting: Setting, task: Callable[[Fit], T], steps: int | None, checkpoint: str | None
     ) -> None:
         self.factory, self.setting, self.task, self.steps, self.checkpoint = factory, setting, task, steps, checkpoint
         self.solver: Any = None
-        self.ended: tuple[T, float, bool] | None = None
+        self.ended: tuple[T, float] | None = None
         self._caller, self._stack, self._monitor = os.getpid(), ExitStack(), factory.objective.monitor
         self._validated: list[str] = []
         self._losses: deque[Tensor] = deque(maxlen=_LAST)
@@ -104,7 +112,7 @@ class Supervisor(Rehearsal, Generic[T]):
     def has_trained(self) -> bool:
         return Path(self.folder, "trained").exists()
 
-    def collect(self) -> tuple[T, float, bool]:
+    def collect(self) -> tuple[T, float]:
         mailbox = Path(self.folder, "result")
         if (ended := pickle.loads(mailbox.read_bytes()) if mailbox.exists() else self.ended) is None:
             raise SetupError("The Trainer's options leave nothing to train on. Check `limit_train_batches`.")
@@ -137,9 +145,8 @@ class Supervisor(Rehearsal, Generic[T]):
         for source in randomness.torch_sources(pl_module.device)[1:]:
             self._stack.enter_context(randomness.preserved([source]))
             source.seed(seed)
-        if seed:  # Only now, so that a DataModule splits its data as before.
-            randomness.seed_host(seed)
-            loaders.reshuffle(seed)
+        if self.factory.holds_out and (part := loaders.upper_part()) is not None:
+            loaders.folds = part.searched().folds
         self._first_loss: Tensor | None = None
 
     def _find_upper_data(self, loaders: Loaders) -> None:
@@ -178,6 +185,13 @@ class Supervisor(Rehearsal, Generic[T]):
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._before = set(trainer.callback_metrics)
 
+    def on_validation_batch_start(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        self._batch = ExitStack()
+        self._batch.enter_context(self.factory.own_loss(pl_module))
+
+    def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
+        self._batch.close()
+
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         """The metrics are not ready yet, but `WeightAveraging` is about to swap the validated weights out."""
         if self._monitor is not None:
@@ -203,21 +217,33 @@ class Supervisor(Rehearsal, Generic[T]):
             Path(self.folder, "trained").touch()
         if self.solver is not None:
             module.solver = self.solver
-        ranks, score, is_stale = ranks_of(trainer), self._score(trainer), False
+        ranks, score, validate = ranks_of(trainer), self._score(trainer), partial(self._validate, trainer)
         trained = self.steps is None and (self._best is not None or not any(ranks.gather(self._has_exploded)))
         if self._best is not None:
             module.load_state_dict(self._best)
             score = self._best_score
-        elif trained and self._monitor is not None and not self._keeps_best:
-            is_stale = any(ranks.gather(lambda: self._scored != _checksums(module)))
-        trained &= self._monitor is None or is_stale or math.isfinite(score)
+        elif trained and self._monitor in self._validated and not self._keeps_best:
+            is_stale = any(ranks.gather(lambda: self._scored != _checksums(module)))  # As after averaging.
+            score = validate(None) if is_stale else score
+        trained &= self._monitor is None or math.isfinite(score)
         if trained and self.checkpoint is not None:
             _save(trainer, module, self.checkpoint)
         first_y = partial(self._first_y, trainer, module)
-        fit = Fit(trainer, module, self._loaders, first_y, trained, self._validated, self.overrides.found)
-        self.ended = self.task(fit), score if trained or self.steps else math.nan, is_stale
+        score = score if trained or self.steps else math.nan
+        fit = Fit(
+            trainer, module, self._loaders, first_y, trained, self._validated, self.overrides.found, score, validate
+        )
+        self.ended = self.task(fit), score
         if os.getpid() != self._caller and trainer.local_rank == 0:
             Path(self.folder, "result").write_bytes(pickle.dumps(self.ended))
+
+    def _validate(self, trainer: Any, folds: Folds | None) -> float:
+        ranks, loaders = ranks_of(trainer), each_loader(trainer.val_dataloaders)
+        parts = [one if isinstance(one, Part) else Part(one, ranks, self._loaders.limit) for one in loaders]
+        parts = parts if folds is None else [part.of(folds) for part in parts]
+        batches = parts if self.steps is None else [list(islice(part, 2)) for part in parts]
+        with self.factory.own_loss(trainer.lightning_module):
+            return validate(trainer, batches, self.factory.objective.monitor or "", self.user_callbacks)
 
     def _score(self, trainer: Trainer) -> float:
         logged = self._monitor is not None and self._monitor in trainer.callback_metrics

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +67,12 @@ class Learned:
         finally:
             for path, held in saved.items():
                 assign(module, path, held)
+
+    def nudged(self, module: LightningModule) -> AbstractContextManager[None]:
+        """`bound` to a value nearby. Its entries move unequally, since a loss may divide by their sum."""
+        own = self.read(module)
+        share = torch.linspace(0.2, 0.4, own.numel(), device=own.device).view_as(own).to(own)
+        return self.bound(module, (own.lerp(torch.full_like(own, 0.013), share)).clamp(*self.bounds))
 
     def to_x(self, value: Tensor) -> Tensor:
         return value.log() if self.logarithmic else value.clone()

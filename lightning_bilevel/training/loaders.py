@@ -1,7 +1,7 @@
 """A fit's training data, read one level at a time and outside its loop."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any
 
@@ -13,12 +13,12 @@ from torch.utils.data import DataLoader, DistributedSampler
 from lightning_bilevel.data.paired import Held, NoData, PairedLoader
 from lightning_bilevel.derivatives.batches import is_pair, pair_up
 from lightning_bilevel.derivatives.blocks import Level
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
+from lightning_bilevel.derivatives.randomness import derive_seed
 from lightning_bilevel.errors import SetupError
+from lightning_bilevel.training.folds import ALL, Part
 from lightning_bilevel.training.loss_context import BatchTransfer, overrides
 from lightning_bilevel.training.packages import is_a
-
-_EPOCHS = 100_003
-"""A distributed sampler adds the epoch to its seed, so other seeds lie this far apart."""
 
 
 class Loaders:
@@ -27,6 +27,7 @@ class Loaders:
     Attributes:
         validation: The loader of the upper data where the training loaders serve only the lower ones, or None.
         limit: The batches to take from that loader, as a number or a fraction. None means all.
+        folds: Those of the upper rows to serve.
     """
 
     def __init__(self, trainer: Trainer) -> None:
@@ -37,6 +38,8 @@ class Loaders:
         self._source: Any = source
         self.validation: Any = getattr(trainer.lightning_module, "_validation_loader", None)
         self.limit: float | None = None
+        self.folds = ALL
+        self._part: tuple[Any, Part | None] = None, None
         self._generators = [(generator, generator.initial_seed()) for generator in own_generators(self._source)]
         place = trainer.precision_plugin, trainer.strategy.root_device
         self._transfer = BatchTransfer(trainer.lightning_module, trainer.datamodule, *place)  # type: ignore[attr-defined]
@@ -65,13 +68,10 @@ class Loaders:
         A loader without a length may never end, so it gives no more batches than the fit may take.
         """
         loader = self._loader(level)
-        if limit is None and loader is self.validation and (isinstance(self.limit, int) or (self.limit or 1) < 1):
-            limit = self.limit if isinstance(self.limit, int) else max(int((self.limit or 1) * len(loader)), 1)
-        if limit is None and not has_length(loader):
-            limit = self._trainer.max_steps if self._trainer.max_steps > 0 else None
+        limit = self._most_batches(loader) if limit is None else limit
         # The user's hooks expect a pair.
         other: Level = "lower" if level == "upper" else "upper"
-        paired = self._transfer.has_hooks and self.is_paired() and not isinstance(self._source, NoData)
+        paired = self._transfer.has_hooks and self.is_paired() and self.has_data()
         companion = next(self._raw(other), None) if paired else None
         count, validating = 0, level == "upper" and self.validation is not None and not paired
         for batch in islice(self._raw(level), limit):
@@ -83,6 +83,19 @@ class Loaders:
                 f"The {level} loader gave no batch when it was read again. Pass a loader that can be iterated more "
                 "than once, rather than a generator."
             )
+
+    def upper_part(self) -> Part | None:
+        """The upper rows in folds. None without data, and for several loaders side by side."""
+        if (loader := self._loader("upper")) is not self._part[0]:
+            rows = loader.upper_loader() if isinstance(loader, PairedLoader) else loader
+            ranks, is_one = Ranks(self._trainer.global_rank, self._trainer.world_size), each_loader(rows) == [rows]
+            limit = self.limit if loader is self.validation and self.limit else self._most_batches(loader)
+            part = rows if isinstance(rows, Part) else Part(rows, ranks, limit)
+            self._part = loader, part if is_one and self.has_data() else None
+        return self._part[1]
+
+    def has_data(self) -> bool:
+        return not isinstance(self._source, NoData)
 
     def rewind(self) -> None:
         """Put the loaders' own random generators back to their seeds."""
@@ -99,15 +112,8 @@ class Loaders:
             for (generator, _), state in zip(self._generators, states, strict=True):
                 generator.set_state(state)
 
-    def reshuffle(self, seed: int) -> None:
-        """Change the order of a loader that does not follow the global generator."""
-        for generator, first in self._generators:
-            generator.manual_seed((first + seed) % 2**63)
-        if isinstance(self._source, PairedLoader):
-            self._source.reshuffle(seed)
-        for sampler in _samplers(self._source):
-            if isinstance(sampler, DistributedSampler):
-                sampler.seed += seed * _EPOCHS
+    def _most_batches(self, loader: Any) -> int | None:
+        return None if has_length(loader) or self._trainer.max_steps <= 0 else self._trainer.max_steps
 
     def _loader(self, level: Level) -> Any:
         if level == "upper" and self.validation is not None:
@@ -116,8 +122,9 @@ class Loaders:
 
     def _raw(self, level: Level) -> Iterator[Any]:
         source: Iterable[Any] = self._loader(level)
-        if level == "upper" and self.validation is not None:
-            return iter(source)
+        is_validation = level == "upper" and self.validation is not None
+        if level == "upper" and (is_validation or self.folds != ALL) and (part := self.upper_part()) is not None:
+            return iter(part.of(self.folds))
         if isinstance(source, PairedLoader):
             return source.one_pass(level)
         if isinstance(source, NoData):
@@ -131,13 +138,30 @@ class Loaders:
         return iter(source)
 
 
+@contextmanager
+def reshuffled(loaders: Any, seed: int) -> Iterator[None]:
+    """Another order for the loaders that do not follow the global generator."""
+    loaders = [loader.loader if isinstance(loader, Held) else loader for loader in each_loader(loaders)]
+    with ExitStack() as stack:
+        for loader in loaders:
+            if isinstance(loader, PairedLoader):
+                loader.reshuffle(seed)
+            for generator in own_generators(loader):
+                stack.callback(generator.set_state, generator.get_state())
+                generator.manual_seed(derive_seed(generator.initial_seed(), seed))
+            for sampler in (sampler for sampler in _samplers(loader) if isinstance(sampler, DistributedSampler)):
+                stack.callback(setattr, sampler, "seed", sampler.seed)
+                sampler.seed = derive_seed(sampler.seed, seed)
+        yield
+
+
 def each_loader(loaders: Any) -> list[Any]:
     """The loaders in a list or a dict of them. A list of batches is one loader."""
     if is_a(loaders, "CombinedLoader"):
         return list(loaders.flattened)
     if isinstance(loaders, Mapping):
         return [loader for inner in loaders.values() for loader in each_loader(inner)]
-    if isinstance(loaders, list | tuple) and all(isinstance(inner, DataLoader) for inner in loaders):
+    if isinstance(loaders, list | tuple) and all(isinstance(inner, DataLoader | Part) for inner in loaders):
         return list(loaders)
     return [] if loaders is None else [loaders]
 

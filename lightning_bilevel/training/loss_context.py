@@ -71,22 +71,22 @@ class BatchTransfer:
         self._owners = [module if owner is None else owner for owner in owners]
         self._module, self._plugin, self._device = module, plugin, device
 
-    def __call__(self, batch: Any, validating: bool = False) -> Any:
-        before, move, after = self._owners
-        with self._stage(validating) if self.has_hooks else nullcontext():
-            batch = before.on_before_batch_transfer(self._plugin.convert_input(batch), 0)
-            return after.on_after_batch_transfer(move.transfer_batch_to_device(batch, self._device, 0), 0)
+    def __call__(self, batch: Any, validating: bool = False, index: int = 0) -> Any:
+        (before, move, after), stage = self._owners, "validating" if validating else "training"
+        with in_stage(self._module.trainer, stage) if self.has_hooks else nullcontext():
+            batch = before.on_before_batch_transfer(self._plugin.convert_input(batch), index)
+            return after.on_after_batch_transfer(move.transfer_batch_to_device(batch, self._device, index), index)
 
-    @contextmanager
-    def _stage(self, validating: bool) -> Iterator[None]:
-        """A hook may ask `trainer.training` whether to augment."""
-        trainer = self._module.trainer
-        stage = trainer.state.stage
-        try:
-            setattr(trainer, "validating" if validating else "training", True)
-            yield
-        finally:
-            trainer.state.stage = stage
+
+@contextmanager
+def in_stage(trainer: Any, name: str) -> Iterator[None]:
+    """A hook may ask `trainer.training` whether to augment."""
+    stage = trainer.state.stage
+    try:
+        setattr(trainer, name, True)
+        yield
+    finally:
+        trainer.state.stage = stage
 
 
 def overrides(owner: Any, hook: str) -> bool:

@@ -4,8 +4,7 @@ A call runs `api` → `job` (a dry run) → `worker` (ask the `study`, run a `tr
 """
 
 from lightning_bilevel.tuning.api import tune
-from lightning_bilevel.tuning.gain import Gain
 from lightning_bilevel.tuning.refit_gain import refit_gain
 from lightning_bilevel.tuning.result import Training, Tuning
 
-__all__ = ["Gain", "Training", "Tuning", "refit_gain", "tune"]
+__all__ = ["Training", "Tuning", "refit_gain", "tune"]

@@ -56,7 +56,7 @@ def tune(
         data: What `Trainer.fit` takes, or a function that builds it.
         max_steps: The length of each training. Make it that of the training that the values are for. `max_epochs` may
             stand in for it.
-        trainings: The most trainings in the study. From 6, the last two check the result on another seed.
+        trainings: The most trainings in the study. From 6, about a quarter check the result on new seeds.
         learn: Names of parameters, buffers or numbers that the training loss has a gradient for. A dict gives each
             name `(low, high)` or None.
         search: An Optuna distribution for each name: an argument of the module's constructor, "data.batch_size",
@@ -106,6 +106,8 @@ def tune(
             raise SetupError("`pruner` needs `monitor`, a metric that validation logs during a training.")
         ranks = job.runner.ranks
         logs = Logs(logger, ranks.on_first(lambda: study.open(job)))
+        if job.factory.holds_out and not ranks.on_first(study.holds_out):
+            job.factory.holds_out, job.doubt = False, "This search has seen every validation row. Start a new one."
         result = Worker(job, study, logs, sampler, budget, deadline).run(False if ranks.rank else show)
         ranks.on_first(lambda: save(result, logs))
     return result

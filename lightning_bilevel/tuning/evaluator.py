@@ -20,6 +20,7 @@ from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.implicit import hypergradient
 from lightning_bilevel.implicit.scale import FEW
 from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.training.folds import Folds
 from lightning_bilevel.training.loaders import Loaders
 from lightning_bilevel.training.loss_context import side_oracle
 from lightning_bilevel.training.optimizer import run_of
@@ -108,28 +109,49 @@ class TrialEvaluator:
                 rows[held_back] += weight
         return sum(sums) / sum(rows), sums[1] / rows[1] if rows[1] else None
 
+    def upper_loss_on(self, folds: Folds) -> float:
+        """It is infinite if f is not finite there."""
+        own, self._loaders.folds = self._loaders.folds, folds
+        try:
+            return self.upper_losses()[0]
+        except NonFinite:
+            return math.inf
+        finally:
+            self._loaders.folds = own
+
     def feasibility(self) -> float:
         """‖v‖ on the first batch."""
         with self.oracle() as oracle:
             return oracle.read(oracle.lower().feasibility)[0]
 
-    def change_of_v(self, x: Tensor) -> float:
-        """How far another x changes v, at the module's y. It is infinite outside g's domain."""
+    def change_of_v(self, x: Tensor, y: Tensor) -> float:
+        """How far another x changes v at y. It is infinite outside g's domain."""
         with self.oracle() as oracle:
             try:
-                here, there = (oracle.lower(Pair(end.to(oracle.x.device), oracle.y)).y for end in (oracle.x, x))
+                here, there = (oracle.lower(Pair(end.to(oracle.x.device), y)).y for end in (oracle.x, x))
                 return oracle.read(vector_norm(there - here))[0]
             except OUTSIDE_DOMAIN:
                 return math.inf
 
-    def is_random(self) -> bool:
-        """Whether another seed would give another training."""
+    def upper_is_lower(self) -> bool:
+        """Whether f is the same on the first batch of each level, as on one graph with masks."""
+        found = []
+        for batch in (self.first, self.first_upper):
+            with self.oracle(batch) as oracle:
+                found.append(oracle.read(oracle.upper_value())[0])
+        return found[0] == found[1]
 
-        def lower_loss(clock: int) -> float:
-            with self.oracle(clock=clock) as oracle:
+    def is_random(self) -> bool:
+        """Whether another seed would give other batches, or another loss on them."""
+
+        def lower_loss(seed: int) -> float:
+            with (
+                randomness.seeded(seed),
+                self.oracle(lower=list(self._loaders.batches("lower", 1)), clock=seed) as oracle,
+            ):
                 return oracle.read(oracle.lower().value)[0]
 
-        return len(self._sample) > 1 or lower_loss(0) != lower_loss(1)
+        return len(self._sample) > 1 or not math.isclose(lower_loss(0), lower_loss(1), rel_tol=1e-6)
 
     def hypergradient(self) -> Tensor:
         """d_x + ∇²_xy g · λ, where (H + δ)λ = -d_y."""

@@ -9,7 +9,6 @@ from typing import Any, Literal
 from torch import Tensor
 
 from lightning_bilevel.ordinary.factory import Objective
-from lightning_bilevel.tuning.gain import Gain
 from lightning_bilevel.tuning.rprop import Observation
 
 Status = Literal["running", "complete", "pruned", "diverged", "failed"]
@@ -28,6 +27,9 @@ class Record:
         is_start: Whether it has the user's own values.
         seed: Zero, except for a check.
         folder: Where its files are.
+        upper_loss: f on the rows of the search. `monitored` is of those too.
+        overall: The same two on all the validation rows, where some are held out.
+        held_out: For a check, or where nothing is random: the score on each fold of the held-out rows.
         learned: x in the module's own units.
         random: Whether another seed would give another training.
         holders: For the rate, the decay and dropout: the module's own name for each, if it has one.
@@ -48,14 +50,26 @@ class Record:
     random: bool = True
     holders: dict[str, str] = field(default_factory=dict)
     observation: Observation | None = None
+    overall: Sequence[Any] = ()
+    held_out: Sequence[float] = ()
 
     @property
     def name(self) -> str:
-        return f"{'check_of_' if self.seed else ''}training_{self.number + 1}"
+        return f"{f'check_{self.seed}_of_' if self.seed else ''}training_{self.number + 1}"
 
     @property
     def score(self) -> float:
         return self.upper_loss if self.monitored is None else self.monitored
+
+    @property
+    def on_all_rows(self) -> tuple[float, float | None]:
+        upper_loss, monitored = self.overall or (self.upper_loss, self.monitored)
+        return upper_loss, monitored
+
+    @property
+    def overall_score(self) -> float:
+        upper_loss, monitored = self.on_all_rows
+        return upper_loss if monitored is None else monitored
 
 
 def digest(x: Tensor | None) -> int | None:
@@ -66,7 +80,7 @@ class History:
     """Attributes:
     finished: The trainings of the search, with the user's own values first.
     outcomes: How each of those went, against the best one before it.
-    checks: The finished repeats on another seed, by the number of the trial that each repeats.
+    checks: The finished repeats on other seeds, by the number of the trial that each repeats and the seed.
     running: What other workers are training.
     """
 
@@ -74,7 +88,7 @@ class History:
         records, self.objective = sorted(records, key=lambda one: (not one.is_start, one.number)), objective
         self.running = [record for record in records if record.status == "running"]
         self.finished = [record for record in records if record.status != "running" and not record.seed]
-        self.checks = {record.number: record for record in records if record.status != "running" and record.seed}
+        self.checks = {(one.number, one.seed): one for one in records if one.status != "running" and one.seed}
         self.best: Record | None = None
         self.outcomes = [self._judge(record) for record in self.finished]
 
@@ -104,25 +118,11 @@ class History:
 
     def to_check(self) -> list[Record]:
         """The user's values and the best ones, if they differ and another seed would tell something."""
-        has_gain = self.best is not None and not self.best.is_start and self.best.random and self.finished[0].is_start
-        return [self.finished[0], self.best] if self.best and has_gain else []
+        has_gain = self.best is not None and not self.best.is_start and self.finished[0].is_start
+        return [self.finished[0], self.best] if self.best and has_gain and self.best.random else []
 
-    def kept(self) -> Record | None:
-        """The best training, unless the user's own values did better over both seeds."""
-        gain, sign = self.gain(), self.objective.sign
-        was_luck = gain is not None and sign * sum(gain.before) < sign * sum(gain.after)
-        return self.finished[0] if was_luck else self.best
-
-    def gain(self) -> Gain | None:
-        """The best values against the user's own, if both were repeated."""
-        pairs = [(record, self.checks.get(record.number)) for record in self.to_check()]
-        if not pairs or not all(check and check.status != "failed" for _, check in pairs):
-            return None
-        monitor = self.objective.monitor
-        held_back = monitor is None and pairs[1][0].held_back_loss is not None
-        before, after = (
-            tuple((one.held_back_loss or one.score) if held_back else one.score for one in pair if one)
-            for pair in pairs
-        )
-        name = f"`{monitor}`" if monitor else f"the upper loss{' on the held-back samples' if held_back else ''}"
-        return Gain(before, after, name, self.objective.mode or "min", chosen=1)
+    def pairs(self) -> list[list[Record]]:
+        """The checks of `to_check`, for each seed on which both ran to an end."""
+        seeds = sorted({seed for _, seed in self.checks}) if self.to_check() else []
+        found = ([self.checks.get((record.number, seed)) for record in self.to_check()] for seed in seeds)
+        return [pair for pair in found if all(one and one.status != "failed" for one in pair)]  # type: ignore[misc]

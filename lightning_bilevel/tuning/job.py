@@ -5,6 +5,7 @@ import logging
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,12 +14,17 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite
-from lightning_bilevel.derivatives.batches import find_non_finite, is_pair, tensors_in
+from lightning_bilevel.derivatives.batches import find_non_finite, is_pair
+from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.errors import BilevelError, SetupError, check_choice, listing, quoted
 from lightning_bilevel.ordinary.adapter import TRAINING_LOSS
 from lightning_bilevel.ordinary.factory import Factory, Objective, Setting
+from lightning_bilevel.ordinary.held_out import first_dry_run
+from lightning_bilevel.ordinary.loss_values import differences, holding, is_in_loss
 from lightning_bilevel.ordinary.overrides import DECAY, RATE, Own
+from lightning_bilevel.ordinary.paths import lookup
 from lightning_bilevel.ordinary.runner import Runner
+from lightning_bilevel.ordinary.steps import run_step
 from lightning_bilevel.ordinary.supervisor import Fit
 from lightning_bilevel.ordinary.values import Learn
 from lightning_bilevel.training.loss_context import overrides
@@ -50,6 +56,10 @@ class _Findings:
     untrained: Untrained | None = None
     followed: str = ""
     warnings: list[str] = field(default_factory=list)
+    is_random: bool = True
+    in_loss: list[str] = field(default_factory=list)
+    loss_settings: dict[str, Any] = field(default_factory=dict)
+    put_back: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -59,6 +69,9 @@ class Job:
     untrained: None if nothing is learned.
     followed: What the hypergradient follows, in words, for an ordinary module.
     doubted_above: If nothing says that the metric should be low: its value before any training.
+    doubt: If no rows are held out: what would give a verdict.
+    put_back: The tuned values that the validation loss contains.
+    needs_repeats: Whether a verdict takes new trainings even where their batches and their loss are not random.
     """
 
     runner: Runner
@@ -67,6 +80,9 @@ class Job:
     untrained: Untrained | None
     followed: str
     doubted_above: float
+    doubt: str
+    put_back: list[str]
+    needs_repeats: bool
 
     @property
     def factory(self) -> Factory:
@@ -85,7 +101,10 @@ def prepare(
     _check_names(factory, list(distributions), runner.callbacks)
 
     steps = int(asked.monitor is not None or not factory.is_bilevel)
-    found = runner.dry_run(Setting(), partial(_inspect, factory, runner.callbacks, runner.validates), steps).result
+    settings = {name: _other_settings(factory, name, one) for name, one in distributions.items()}
+    inspection = partial(_inspect, factory, runner.callbacks, runner.validates, settings)
+    found, doubt = first_dry_run(runner, inspection, steps)
+    factory.in_loss, factory.loss_settings = found.in_loss, found.loss_settings
     monitor, factory.objective, factory.found = found.objective.monitor, found.objective, found.own
     if monitor is not None and monitor not in found.logged and runner.callbacks:  # One of them may log it.
         found.logged = runner.dry_run(Setting(), _logged, steps, watched=True).result
@@ -112,7 +131,24 @@ def prepare(
         warnings.warn(text, stacklevel=3)
     is_evident = asked.mode or evident_mode(monitor, runner.callbacks)
     doubted_above = math.inf if is_evident else found.logged[monitor or ""]
-    return Job(runner, Space(distributions, factory.own), found.steps, found.untrained, found.followed, doubted_above)
+    space = Space(distributions, factory.own)
+    repeats = bool(space or runner.callbacks or found.is_random or factory.has_random_start())
+    return Job(
+        runner, space, found.steps, found.untrained, found.followed, doubted_above, doubt, found.put_back, repeats
+    )
+
+
+def _other_settings(factory: Factory, name: str, distribution: Any) -> dict[str, Any]:
+    """What the module holds in the place of the user's settings if one argument has another value."""
+    own = factory.own.get(name)
+    ends = getattr(distribution, "choices", None) or (distribution.high, distribution.low)
+    with suppress(Exception):  # The training that has this value will report it.
+        if factory.targets[name][0] == "module":
+            other = next(end for end in ends if end is not own and (end == own) is not True)
+            return differences(
+                *(factory.module(Setting(params)) for params in ({name: own}, {name: own}, {name: other}))
+            )
+    return {}
 
 
 def _check_names(factory: Factory, searched: Sequence[str], callbacks: Sequence[Any]) -> None:
@@ -133,7 +169,9 @@ def _logged(fit: Fit) -> dict[str, float]:
     return {name: float(value) for name, value in fit.trainer.callback_metrics.items()}
 
 
-def _inspect(factory: Factory, callbacks: Sequence[Any], validates: bool, fit: Fit) -> _Findings:
+def _inspect(
+    factory: Factory, callbacks: Sequence[Any], validates: bool, settings: dict[str, Any], fit: Fit
+) -> _Findings:
     (monitor, mode, upper_loss), own = factory.objective, dict(fit.found)
     if monitor is None and not factory.is_bilevel:
         monitor = choose_monitor(fit.validated, callbacks, mode, bool(factory.learned))
@@ -147,7 +185,29 @@ def _inspect(factory: Factory, callbacks: Sequence[Any], validates: bool, fit: F
         _check_levels(factory, fit, validates, found.warnings)
     if factory.has_x:
         _measure(factory, fit, found)
+    _find_loss_values(factory, fit, settings, found)
     return found
+
+
+def _find_loss_values(factory: Factory, fit: Fit, settings: dict[str, dict[str, Any]], found: _Findings) -> None:
+    module, monitor = fit.module, factory.objective.monitor
+    changes: dict[str, Any] = {value.name: partial(value.nudged, module) for value in factory.learned}
+    changes |= {name: partial(holding, module, other) for name, other in settings.items() if other}
+    for name, change in changes.items():
+        with suppress(Exception):  # The module cannot compute with that value alone changed, so it is the model's.
+            if is_in_loss(module, partial(_loss, fit, "lower"), change()):
+                found.in_loss.append(name)
+                found.loss_settings |= {path: lookup(factory.start, path) for path in settings.get(name, ())}
+                score = partial(fit.validate, None) if monitor else partial(_loss, fit, "upper")
+                found.put_back += [name] if is_in_loss(module, score, change()) else []
+
+
+def _loss(fit: Fit, level: Level) -> Any:
+    (batch,) = fit.loaders.batches(level, 1)
+    with fit.trainer.precision_plugin.train_step_context():
+        if hasattr(fit.module, "lower_loss"):
+            return getattr(fit.module, f"{level}_loss")(batch)
+        return run_step(fit.module, "training_step" if level == "lower" else "validation_step", batch)
 
 
 def _check_levels(factory: Factory, fit: Fit, validates: bool, notes: list[str]) -> None:
@@ -185,6 +245,7 @@ def _measure(factory: Factory, fit: Fit, found: _Findings) -> None:
             + ("Yours take a `dataloader_iter`" if fetches else f"That raised {type(error).__name__}: {error}")
             + ". Pass the validation data as one DataLoader, or move the values to `search`."
         ) from error
+    found.is_random = evaluator.is_random()
     box = evaluator.problem.region.hulls.get("upper")
     found.untrained = Untrained(
         evaluator.problem.x.read().cpu(), box and (box.low.cpu(), box.high.cpu()), loss, feasibility
@@ -192,18 +253,9 @@ def _measure(factory: Factory, fit: Fit, found: _Findings) -> None:
     if factory.is_bilevel:
         return
     found.followed = problem.followed
-    if problem.followed == TRAINING_LOSS and _are_equal(evaluator.first, evaluator.first_upper):
+    if problem.followed == TRAINING_LOSS and evaluator.upper_is_lower():
         raise SetupError(
-            "Validation gives no loss with a gradient, and its batches are the training's, so the hypergradient would "
-            "follow the training loss. Log the validation loss without `.item()`, or pass `upper_loss`."
+            "Validation gives no loss with a gradient, and `training_step` finds the training rows in its batches, so "
+            "the hypergradient would follow the training loss. Log the validation loss without `.item()`, or pass "
+            "`upper_loss`."
         )
-    if problem.in_upper_loss:
-        found.warnings.append(
-            f"The validation loss itself uses {listing(problem.in_upper_loss)}. If that weighs or shifts the loss, "
-            "`tune` will lower it without improving the model. Validate with a loss that leaves it out."
-        )
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    ones, others = ([t for t in tensors_in(batch) if t.layout == torch.strided] for batch in (first, second))
-    return 0 < len(ones) == len(others) and all(map(torch.equal, ones, others))

@@ -14,7 +14,7 @@ from lightning_bilevel.tuning.folder import BEST, FORMAT_3, JOURNAL, Folder
 from lightning_bilevel.tuning.history import History, Record, digest
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.rprop import Observation
-from lightning_bilevel.tuning.schema import RECORD, check_same, create, dump, ending
+from lightning_bilevel.tuning.schema import HOLDS_OUT, JOB, RECORD, check_same, create, dump, ending
 
 
 def is_format_3(folder: Folder) -> bool:
@@ -71,6 +71,7 @@ def migrate(folder: Folder, job: Job, name: str | None) -> None:
     waiting = f"training_{state['best'] + 1}.ckpt"  # A checkpoint lay there until it became the best.
     folder.copy(f"{folder.path}/{waiting if folder.has(waiting) else BEST}", f"{best.name}.ckpt")
     study = create(memory := InMemoryStorage(), name, job, None)
+    study.set_user_attr(JOB, study.user_attrs[JOB] | {HOLDS_OUT: False})
     for record, outcome in zip(history.finished, history.outcomes, strict=True):
         params, (value, ended) = job.space.inside(record.params), ending(record)
         attributes = record.learned | {"outcome": outcome, RECORD: dump(record, folder)}

@@ -12,7 +12,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_bilevel.callbacks.course import describe
-from lightning_bilevel.errors import quoted
+from lightning_bilevel.errors import listing, quoted
+from lightning_bilevel.gain import Gain
 from lightning_bilevel.implicit.scale import FEW
 from lightning_bilevel.ordinary.factory import Factory
 from lightning_bilevel.ordinary.overrides import DECAY, DROPOUT, RATE
@@ -47,6 +48,7 @@ class Training:
         monitored: The monitored metric of the weights that count, if there is one.
         error: What a failed training raised.
         number: Its trial's, plus one. Its logs are under `training_<number>`.
+        search_score: `score` without the rows that are held out for the verdict. The best training is chosen by it.
     """
 
     upper_loss: float
@@ -56,10 +58,11 @@ class Training:
     monitored: float | None = None
     error: str | None = None
     number: int = field(default=0, compare=False)
+    search_score: float = math.inf
 
     @property
     def score(self) -> float:
-        """What the best training is chosen by."""
+        """The monitored metric, or else f, on all the validation data."""
         return self.upper_loss if self.monitored is None else self.monitored
 
 
@@ -76,9 +79,7 @@ class Tuning:
         best: The index of the best one.
         reason: Why the search ended, as a sentence.
         folder: Where its checkpoint, table, plot and TensorBoard logs are.
-        helped: Whether the values beat the starting ones by more than the noise between seeds. None if that was not
-            checked.
-        verdict: The same in words, with the figures.
+        gain: That of the values over the starting ones, on rows and seeds that the search never saw.
         monitor: The metric that picked the best training. None means f.
         followed: For an ordinary module, the loss that the hypergradients followed.
     """
@@ -91,12 +92,22 @@ class Tuning:
     best: int
     reason: str
     folder: str
-    helped: bool | None
-    verdict: str
+    gain: Gain
     monitor: str | None
     followed: str
+    _put_back: list[str] = field(repr=False)
     _arguments: dict[str, str] = field(repr=False)
     """For the rate, the decay and dropout: the module's own name for each, if it has one."""
+
+    @property
+    def helped(self) -> bool | None:
+        """Whether the values beat the starting ones. None if there is no evidence either way."""
+        return self.gain.helped
+
+    @property
+    def verdict(self) -> str:
+        """The same in words, with the figures."""
+        return self.gain.text
 
     @property
     def upper_loss(self) -> float:
@@ -120,6 +131,8 @@ class Tuning:
         lines += [f"Training {t.number} raised {_one_line(t.error)}" for t in self.trainings if t.error][:3]
         if self.followed and self.followed != f"`{self.monitor}`":
             lines.append(f"The hypergradients followed {self.followed}. To choose another loss, pass `upper_loss`.")
+        if self._put_back:
+            lines.append(f"The validation loss contains {listing(self._put_back)}, so it always had your own value.")
         if best.held_back_loss is not None and self.best:
             lines.append(
                 "So large an x flatters the upper loss. On the samples that were held back from it, the loss went "
@@ -129,43 +142,32 @@ class Tuning:
             lines.append("Warning: y learned nothing in any training. Start from a weaker x, or train longer.")
         if self.best:
             subject = f"`{self.monitor}`" if self.monitor else "The upper loss"
-            lines += [f"{subject} went from {start.score:.6g} to {best.score:.6g} in the search.", self.verdict]
-            lines.append(f"Keep, from training {best.number}:")
-        elif self.verdict:
-            lines += [self.verdict, "Over both seeds your own values did better than the search's best. Keep:"]
-        else:
-            lines.append("No training was better than the start. Keep:")
+            lines.append(f"{subject} went from {start.score:.6g} to {best.score:.6g}, on all the validation data.")
+        lines.append(f"{self.verdict}\nKeep, from training {best.number}:" if self.best else f"{self.verdict} Keep:")
         return "\n".join([*filter(None, lines), *(f"  {line}" for line in self.how_to_apply)])
 
     def __str__(self) -> str:
         return f"{self.summary()}\nThe checkpoint, the plot and the logs are in {self.folder}"
 
 
-def result_of(job: "Job", history: History, module: Any, reason: str, folder: str, study: "Study") -> Tuning:
-    factory, best, gain = job.factory, history.kept(), history.gain()
-    assert best is not None
+def result_of(
+    job: "Job", history: History, best: Record, gain: Gain, module: Any, reason: str, folder: str, study: "Study"
+) -> Tuning:
+    factory = job.factory
 
     def training(record: Record, outcome: str, number: int) -> Training:
-        values = job.space.decode(record.params) | record.learned
+        values, (upper_loss, monitored) = job.space.decode(record.params) | record.learned, record.on_all_rows
         return Training(
-            record.upper_loss, values, outcome, record.held_back_loss, record.monitored, record.error, number
+            upper_loss, values, outcome, record.held_back_loss, monitored, record.error, number, record.score
         )
 
     trainings = [
         training(one, word, one.number + 1) for one, word in zip(history.finished, history.outcomes, strict=True)
     ]
-    checks = [history.checks[record.number] for record in history.to_check() if record.number in history.checks]
+    checked = {record.number for record in history.to_check()}
+    checks = sorted((one for one in history.checks.values() if one.number in checked), key=lambda one: one.seed)
     last = max(one.number for one in trainings)
     trainings += [training(check, "another seed", number) for number, check in enumerate(checks, last + 1)]
-    helped: bool | None = False
-    if gain is not None:
-        helped, verdict = gain.helped, str(gain)
-    elif not best.is_start and best.random:
-        why = "A repeat failed." if len(checks) == 2 else f"That takes `trainings={max(len(history.finished) + 2, 6)}`."
-        helped, verdict = None, f"The gain was not checked on another seed. {why}"
-    else:
-        helped = not best.is_start
-        verdict = "Nothing in a training is random, so that gain is no noise between seeds." if helped else ""
     learned = (
         module.upper_values() if factory.is_bilevel else {one.name: one.as_given(module) for one in factory.learned}
     )
@@ -181,10 +183,10 @@ def result_of(job: "Job", history: History, module: Any, reason: str, folder: st
         index,
         reason,
         folder,
-        helped,
-        verdict,
+        gain,
         monitor,
         job.followed,
+        job.put_back,
         best.holders,
     )
 
@@ -238,7 +240,7 @@ def _table(trainings: Sequence[Training], best: int, score: str) -> str:
     names = most_changed(trainings, _COLUMNS)
     rows = [["training", _one_line(score), *map(_one_line, names), ""]]
     for index, training in enumerate(trainings):
-        loss = f"{training.score:.5g}" if math.isfinite(training.score) else "-"
+        loss = f"{training.search_score:.5g}" if math.isfinite(training.search_score) else "-"
         values = (_literal(training.values.get(name, math.nan), 3)[:20] for name in names)
         rows.append([str(training.number), loss, *values, training.outcome + ", kept" * (index == best)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -141,7 +141,7 @@ def _plot(trainings: Sequence[Training], best: int, score: str) -> bytes:
     figure = Figure(figsize=(10, 3.8))
     figure.subplots_adjust(left=0.08, right=0.98, bottom=0.14, top=0.95, wspace=0.25)
     left, right = figure.subplots(1, 2)
-    numbers, losses = np.array([one.number for one in trainings]), np.array([one.score for one in trainings])
+    numbers, losses = np.array([one.number for one in trainings]), np.array([one.search_score for one in trainings])
     _draw_losses(left, numbers, losses, best, "training", score)
     left.set_xticks(numbers[:: 1 + len(numbers) // 12])
     left.legend(markerscale=0.6)

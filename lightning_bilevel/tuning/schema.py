@@ -20,6 +20,7 @@ from lightning_bilevel.tuning.rprop import Observation
 
 JOB, RECORD = "tune/job", "tune/record"
 """A user attribute of the study, and one of each trial. A training without a trial is the study's RECORD/name."""
+HOLDS_OUT = "holds out rows"
 _INLINE = 300
 """The vectors of a larger x lie in a file. MySQL holds 64 KB in an attribute."""
 
@@ -40,7 +41,7 @@ def create(storage: Any, name: str | None, job: Job, pruner: Any) -> optuna.Stud
     }
     if JOB not in study.user_attrs and study.direction.name.lower() == direction:
         study.set_metric_names([monitor or "upper_loss"])
-        study.set_user_attr(JOB, ours | {"format_version": FORMAT_VERSION})
+        study.set_user_attr(JOB, ours | {"format_version": FORMAT_VERSION, HOLDS_OUT: job.factory.holds_out})
     theirs = study.user_attrs.get(JOB, ours | {"mode": study.direction.name.lower()[:3]})
     if theirs.get("format_version", 0) > FORMAT_VERSION:
         raise SetupError(f"The study {quoted(name)} is of a later release. Upgrade lightning_bilevel.")

@@ -71,6 +71,10 @@ class SharedStudy:
             log.info("Continuing the tuning in %s after %d trainings.", self.folder.path, len(history))
         return self.folder.path
 
+    def holds_out(self) -> bool:
+        """Whether its trainings leave validation rows for the verdict."""
+        return bool(self.study.user_attrs[schema.JOB][schema.HOLDS_OUT])
+
     def _folder(self) -> Folder:
         if self.name is not None and self.storage is None:
             return Folder.named(self.root, self.name)

@@ -1,8 +1,8 @@
 """One trial: a plain training, and then f and the hypergradient at its end."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,9 +17,13 @@ from lightning_bilevel.errors import BadStart, SetupError, quoted
 from lightning_bilevel.implicit.collapse import has_collapsed
 from lightning_bilevel.implicit.scale import FEW, WEAK, Scale, measure_scale
 from lightning_bilevel.ordinary.factory import Factory, Setting
+from lightning_bilevel.ordinary.held_out import held_out_scores, scored_part, scores_on
+from lightning_bilevel.ordinary.loss_values import holding
 from lightning_bilevel.ordinary.overrides import DROPOUT
 from lightning_bilevel.ordinary.runner import DIVERGED, TrainingError
 from lightning_bilevel.ordinary.supervisor import Fit, mean_metric, ranks_of
+from lightning_bilevel.training.folds import ALL, SEARCHED, Folds
+from lightning_bilevel.training.side_runs import patched
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
 from lightning_bilevel.tuning.history import Record
 from lightning_bilevel.tuning.job import Job, Untrained
@@ -70,8 +74,9 @@ class Pruning(Callback):
 def run_trial(job: Job, task: Task, callbacks: Sequence[Callback], **options: Any) -> tuple[Any, Record]:
     """The trained module and its record. An error is the trial's outcome, unless the values are the user's own."""
     runner, record, objective = job.runner, task.record, job.factory.objective
-    setting = Setting(job.space.changes(record.params), task.x, record.seed)
-    measure, module, score = partial(_measure, job.factory, job.untrained, task), None, math.nan
+    blind = bool(record.seed) or any(isinstance(callback, Pruning) for callback in callbacks)
+    setting = Setting(job.space.changes(record.params), task.x, record.seed, blind)
+    measure, module, score = partial(_measure, job.factory, job.untrained, job.needs_repeats, task), None, math.nan
     checkpoint = None if record.seed else f"{record.folder}/{record.name}.ckpt"
     for halvings in range(_HALVINGS + 1):
         try:
@@ -91,6 +96,7 @@ def run_trial(job: Job, task: Task, callbacks: Sequence[Callback], **options: An
         untrained = runner.dry_run(Setting(x=setting.x), measure).result
         record = replace(record, learned=untrained.learned, observation=untrained.observation)
     if objective.monitor is not None:
+        score = score if record.monitored is None else record.monitored
         record.status = "diverged" if record.status == "complete" and not math.isfinite(score) else record.status
         has_score = record.status in ("complete", "pruned") and math.isfinite(score)
         record.monitored = score if has_score else objective.sign * math.inf
@@ -103,7 +109,7 @@ def run_trial(job: Job, task: Task, callbacks: Sequence[Callback], **options: An
     return module, record
 
 
-def _measure(factory: Factory, untrained: Untrained | None, task: Task, fit: Fit) -> Record:
+def _measure(factory: Factory, untrained: Untrained | None, needs_repeats: bool, task: Task, fit: Fit) -> Record:
     pruned = any(isinstance(one, Pruning) and one.pruned for one in fit.trainer.callbacks)  # type: ignore[attr-defined]
     record = replace(task.record, status="pruned" if pruned else "complete" if fit.trained else "diverged")
     for name in factory.found.keys() & record.params.keys():
@@ -111,20 +117,45 @@ def _measure(factory: Factory, untrained: Untrained | None, task: Task, fit: Fit
         took_it = name == DROPOUT or fit.found[name].value == record.params[name]
         if own.uniform and took_it and (places := own.holders(factory.start, name)):
             record.holders = record.holders | {name: places[-1].removeprefix("hparams.")}
-    if untrained is None:
-        return record
-    problem = factory.problem(fit.module)
-    evaluator = TrialEvaluator(fit.trainer, problem, fit.loaders)
-    record.learned = flatten(problem.upper_values())
+    is_judged, monitor, overall = factory.holds_out and record.status == "complete", factory.objective.monitor, None
+    score: Callable[[Folds], float] = fit.validate
+    part = scored_part(fit, monitor)
+    if is_judged and monitor is not None and part is not None:
+        record.monitored, overall = scores_on(fit, part, SEARCHED, ALL)
+        record.overall = overall, overall
+    with ExitStack() as stack:
+        if untrained is not None:
+            problem = factory.problem(fit.module)
+            upper_loss = partial(_under_own_loss, factory, fit.module, problem.upper_loss)
+            stack.enter_context(patched(problem, upper_loss=upper_loss))
+            evaluator, record.learned = (
+                TrialEvaluator(fit.trainer, problem, fit.loaders),
+                flatten(problem.upper_values()),
+            )
+            _measure_upper(evaluator, record, needs_repeats)
+            if is_judged and record.status == "complete":
+                record.overall = evaluator.upper_loss_on(ALL), overall
+            if not record.seed:
+                first_y = fit.first_y(evaluator.problem.y)
+                record.observation = _observe(evaluator, record.upper_loss, first_y, untrained, task)
+            score = score if monitor else evaluator.upper_loss_on
+        if is_judged and (record.seed or not record.random):
+            record.held_out = held_out_scores(part, score)
+    return record
+
+
+def _under_own_loss(factory: Factory, module: Any, upper_loss: Callable[[Any], Tensor], batch: Any) -> Tensor:
+    with holding(module, factory.loss_settings):
+        return upper_loss(batch)
+
+
+def _measure_upper(evaluator: TrialEvaluator, record: Record, needs_repeats: bool) -> None:
     with suppress(NonFinite):
         if record.status == "complete":
             record.upper_loss, record.held_back_loss = evaluator.upper_losses()
-            record.random = evaluator.is_random()
+            record.random = needs_repeats or evaluator.is_random()
     if record.status == "complete" and record.upper_loss == math.inf:
         record.status = "diverged"
-    if not record.seed:
-        record.observation = _observe(evaluator, record.upper_loss, fit.first_y(evaluator.problem.y), untrained, task)
-    return record
 
 
 def _observe(evaluator: TrialEvaluator, loss: float, first_y: Tensor, untrained: Untrained, task: Task) -> Observation:
@@ -141,7 +172,8 @@ def _observe(evaluator: TrialEvaluator, loss: float, first_y: Tensor, untrained:
             at = Pair(x, first_y if seen.dead else y)
             scale = seen.scale = measure_scale(oracle, at, untrained.feasibility).on_host(len(x))
     if not seen.dead and scale.growth.any():
-        seen.weak = evaluator.change_of_v(scale.move(seen.x, -scale.growth)) < WEAK * untrained.feasibility
+        weaker = scale.move(seen.x, -scale.growth)  # A penalty that has pinned y changes v only at y's start.
+        seen.weak = max(evaluator.change_of_v(weaker, at) for at in (y, first_y)) < WEAK * untrained.feasibility
     return seen
 
 

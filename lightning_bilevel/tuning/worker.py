@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
@@ -23,6 +24,7 @@ from lightning_bilevel.tuning.saving import Logs
 from lightning_bilevel.tuning.step import SMALL, Step
 from lightning_bilevel.tuning.study import SharedStudy
 from lightning_bilevel.tuning.trial import Pruning, Task, run_trial
+from lightning_bilevel.tuning.verdict import LEAST_BUDGET, check_seeds, conclude
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +32,6 @@ _NOTHING = 0.001
 """A gain under this fraction of f's scale is worth no training."""
 _OVERFITS = 2
 """The search ends after this many steps that help the fitted upper data and not the held-out part."""
-_CHECKS, _LEAST_BUDGET = 2, 6
-"""With `learn` or `search`, and from a budget of 6, two trainings are kept for the check on another seed."""
 _PATIENCE = 0.2
 """The seconds between two looks at what the other workers are doing."""
 
@@ -47,6 +47,7 @@ class Worker:
     budget: int
     deadline: float
     _drawn: set[int] = field(default_factory=set)
+    _checked: set[tuple[int, int]] = field(default_factory=set)
 
     def run(self, show: bool | None) -> Tuning:
         """With a `show` of None the bar is drawn only on a terminal."""
@@ -66,15 +67,16 @@ class Worker:
                 self.study.abandon()
             bar.total = bar.n
         reason, history = task
-        if (best := history.kept()) is None:
+        if history.best is None:
             last = next((f" The last error was {one.error}" for one in history.finished[::-1] if one.error), "")
             raise DivergenceError(
                 f"All {len(history)} trainings diverged, failed or were pruned. Check the rate of the lower optimiser, "
                 f"the data for NaN, and that the lower loss has a minimum.{last}"
             )
+        best, gain = conclude(history, job.doubt, self._how_to_continue())
         module = kept[best.number] if best.number in kept else self._restore(best)
         on_first(partial(self.study.publish, best))
-        return result_of(job, history, module, reason, self.logs.folder, on_first(self.study.snapshot))
+        return result_of(job, history, best, gain, module, reason, self.logs.folder, on_first(self.study.snapshot))
 
     def _ask(self, bar: Any) -> Task | tuple[str, History]:
         """The next training, or why there is none. While that depends on other workers' trainings, it waits."""
@@ -125,9 +127,8 @@ class Worker:
 
     def _end(self, history: History, count: int, step: Step | None) -> str | None:
         """Why the search should not go on, if that is so."""
-        is_named, budget = self.job.space or self.job.factory.learned, self.budget
-        is_checked = is_named and budget >= _LEAST_BUDGET and (history.best is None or history.best.random)
-        if count >= (most := budget - _CHECKS if is_checked else budget):
+        is_checked = (budget := self.budget) >= LEAST_BUDGET and (history.best is None or history.best.random)
+        if count >= (most := budget - 2 * check_seeds(budget) if is_checked else budget):
             used = f"The search used its {most} trainings." if is_checked else f"All {budget} trainings were used."
             is_spent = step is not None and step.gain <= SMALL * step.rprop.loss_scale
             return used if is_spent else f"{used} More `trainings` may gain more."
@@ -143,13 +144,15 @@ class Worker:
         return None
 
     def _check(self, history: History) -> Task | None:
-        """A repeat on another seed, if the budget has room for all that are wanted."""
-        begun = history.checks.keys() | {record.number for record in history.running}
-        wanted = [record for record in history.to_check() if record.number not in begun]
-        repeated = begun & {record.number for record in history.to_check()}
-        if not wanted or len(history.finished) + len(repeated) + len(wanted) > self.budget:
-            return None
-        return _repeat(wanted[0], seed=1)
+        """A repeat on another seed, if the budget has room for its pair. One that failed in another call runs again."""
+        seeds = min(check_seeds(self.budget), (self.budget - len(history.finished)) // 2)
+        ended = {key for key, check in history.checks.items() if check.status != "failed"}
+        begun = ended | self._checked | {(record.number, record.seed) for record in history.running}
+        for seed, record in product(range(1, seeds + 1), history.to_check()):
+            if (record.number, seed) not in begun:
+                self._checked.add((record.number, seed))
+                return _repeat(record, seed)
+        return None
 
     def _own_sampler(self, history: History, record: Record) -> BaseSampler | None:
         """The user's, if it is to choose. A seeded one first draws for the trials that other calls ran."""
@@ -195,11 +198,15 @@ class Worker:
         if again.status != "complete":
             raise DivergenceError(f"The best training did not end when it was run again. {again.error or ''}")
         best.upper_loss, best.monitored, best.folder = again.upper_loss, again.monitored, again.folder
+        best.overall = again.overall
         return module
+
+    def _how_to_continue(self) -> str:
+        return "the same call" if self.study.name else "the same call with `resume=True`"
 
     def _say_what_is_kept(self) -> None:
         if count := len(self.study.history()):
-            how = "the same call" if self.study.name else "the same call with `resume=True`"
+            how = self._how_to_continue()
             log.info("Stopped. %d trainings are kept in %s. To continue, run %s.", count, self.logs.folder, how)
         else:
             log.info("Stopped before the first training had ended. Nothing is kept.")

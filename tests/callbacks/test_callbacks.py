@@ -101,7 +101,7 @@ def test_the_report_says_when_x_saw_no_hypergradient():
 @pytest.mark.parametrize("batch_size", [8, 128])
 def test_the_report_claims_no_gain_and_speaks_of_noise_only_on_minibatches(batch_size):
     text = report(Regression(), 10, regression_data(batch_size))
-    assert "f alone says nothing of x. `refit_gain" in text
+    assert "f alone says nothing of x. `refit_gain`" in text
     assert "learns x in both phases" in text
     assert ("minibatch's noise" in text) == (batch_size == 8)
 

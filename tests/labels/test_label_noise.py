@@ -6,7 +6,7 @@ import pytest
 import torch
 from sklearn.datasets import make_circles
 
-from lightning_bilevel.labels.reweighting.accuracies import describe
+from lightning_bilevel.labels.reweighting import accuracies
 from lightning_bilevel.labels.reweighting.cross_fitting import CrossFit, Rows, standardised
 from lightning_bilevel.labels.reweighting.heads import Heads
 from lightning_bilevel.labels.reweighting.noise import Noise, best_f1, certain, judge
@@ -62,9 +62,8 @@ def test_standardising_drops_a_column_that_varies_by_rounding_alone():
     assert standardised(features).tolist() == [[-1, 0], [1, 0]]
 
 
-@pytest.mark.parametrize(
-    ("right", "verdict"), [(60, "helped: +10.0"), (52, "did not help beyond"), (45, "did not help:")]
-)
+@pytest.mark.parametrize(("right", "verdict"), [(60, True), (52, False), (45, False)])
 def test_a_gain_is_weighed_against_its_error(right, verdict):
     hits = {"no_cleaning": torch.arange(100) < 50, "reweighted": torch.arange(100) < right}
-    assert f"Cleaning {verdict}" in describe(hits, trusted=True)
+    assert accuracies.judge(hits, trusted=True).helped is verdict
+    assert accuracies.judge(hits, trusted=True, groups=torch.arange(100) // 10).helped is not True

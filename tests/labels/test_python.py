@@ -115,7 +115,12 @@ def test_the_rows_that_score_it_play_no_part_in_choosing_the_suspects(monkeypatc
         return CrossFit(rows, *args, **kwargs)
 
     monkeypatch.setattr(trial, "CrossFit", choosing)
-    monkeypatch.setattr(trial.accuracies, "helped", lambda _, copies: seen.update(scored=set(copies.tolist())))
+
+    def judging(hits, trusted, copies, judge=trial.accuracies.judge):
+        seen["scored"] = set(copies.tolist())
+        return judge(hits, trusted, copies)
+
+    monkeypatch.setattr(trial.accuracies, "judge", judging)
     clean(INPUTS.repeat(2, 1), LABELS.repeat(2))
     assert not seen["chose"] & seen["scored"]
     assert len(seen["chose"] | seen["scored"]) == 90

@@ -34,7 +34,7 @@ def test_it_finds_the_wrong_labels_and_says_that_this_helped(messages):
         < min(module.accuracies["trusted_only"], module.accuracies["reweighted"])
     )
     assert "Accuracy on 60 held-back trusted" in messages.getvalue()
-    assert "Cleaning helped" in messages.getvalue()
+    assert "The cleaned data beat the given ones" in messages.getvalue()
     assert module.estimated_wrong == pytest.approx(int(wrong.sum()), rel=0.1)
     rows = read(module.csv_path)
     assert [int(row["path"]) for row in rows] == module.weights.argsort(stable=True).tolist()
@@ -92,7 +92,7 @@ def test_without_a_trusted_set_right_labels_are_left_alone_and_the_run_says_so(m
     assert len(module.suspects) == 0
     assert module.estimated_wrong < 1
     assert set(module.accuracies) == {"no_cleaning", "reweighted"}
-    assert "Cleaning did not help" in messages.getvalue()
+    assert "No gain is shown for the cleaned data" in messages.getvalue()
     assert (~module.in_lower).nonzero()[:, 0].tolist() == sorted(data.upper.indices + data._held.indices)
 
 

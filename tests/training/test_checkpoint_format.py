@@ -69,13 +69,15 @@ def test_what_a_tuning_s_folder_holds_stays_readable(version):
 
 
 @pytest.mark.parametrize("version", [3, 4])
-def test_an_earlier_tuning_goes_on_as_if_it_had_never_stopped_and_loses_no_file(version):
+def test_an_earlier_tuning_goes_on_as_if_it_had_never_stopped_and_loses_no_file(version, monkeypatch):
     shutil.copytree(released := FIXTURES / f"format-{version}" / "tuning", "tuning")
     found = quiet_tune(Ridge(), ridge_data(), trainings=4, resume=True)
     assert found.folder == str(Path("tuning/version_0").absolute())
     assert losses(found)[:2] == pytest.approx(
         list(pd.read_csv(released / "version_0/trainings.csv").upper_loss), rel=1e-14
     )
+    if version == 3:  # It had held no rows out.
+        monkeypatch.setattr("lightning_bilevel.training.folds.LEAST_ROWS", 1000)
     assert losses(found) == pytest.approx(losses(quiet_tune(Ridge(), ridge_data(), trainings=4)), rel=1e-3)
     assert contents("tuning/version_0/after_2_trainings") < contents(released)
     assert {(released / "version_0" / name).read_bytes() for name in RESULT} <= contents("tuning")
@@ -94,7 +96,8 @@ def test_a_search_of_format_3_keeps_its_trainings_its_checks_and_its_module():
             brief_tune(Classifier(), Skewed(), trainings=6, resume=True, **JOINT | other)
     assert contents("tuning") == contents(released)
     found = brief_tune(Classifier(), Skewed(), trainings=6, resume=True, **JOINT)
-    assert outcomes(found) == list(table.outcome) and found.helped is not None
+    assert outcomes(found) == list(table.outcome) and found.helped is None
+    assert "has seen every validation row" in found.verdict
     for name in ("lr", "data.batch_size", "class_weights[1]"):
         assert [training.values[name] for training in found.trainings] == pytest.approx(list(table[name]))
     saved = torch.load(released / "version_0/best.ckpt")["state_dict"]

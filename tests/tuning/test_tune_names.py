@@ -205,7 +205,7 @@ def test_search_reaches_the_trainer_and_functions_are_not_taken_for_classes(used
     search = {"trainer.accumulate_grad_batches": only(5), "rate": only(0.1), "data.rows": only(32)}
     module, data = lambda rate=0.01: Classifier(rate), lambda rows=64: Skewed(rows)
     found = brief_tune(module, data, max_steps=None, max_epochs=1, trainings=2, search=search, monitor="train_loss")
-    assert len(used) == 1 + 10 + 4 and found.trainings[0].values["trainer.accumulate_grad_batches"] == 1
+    assert len(used) == 2 + 10 + 4 and found.trainings[0].values["trainer.accumulate_grad_batches"] == 1
     assert [line.partition("=")[0] for line in found.how_to_apply] == [
         "Trainer(accumulate_grad_batches",
         "your_module_function(rate",

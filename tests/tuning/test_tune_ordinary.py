@@ -29,21 +29,22 @@ def validated(module, name="val_loss"):
 
 
 def test_learned_and_searched_values_together_with_their_plot():
-    module = Classifier(lr=0.003)
+    module = Classifier()
     found = brief_tune(module, Skewed(), max_steps=40, trainings=7, learn=["class_weights"], search=RATES)
-    assert found.trainings[0].values == {"lr": 0.003, "class_weights[0]": 1.0, "class_weights[1]": 1.0}
+    assert found.trainings[0].values == {"lr": 0.03, "class_weights[0]": 1.0, "class_weights[1]": 1.0}
     common, rare = found.values["class_weights"]
     assert rare > 4 * common
-    assert found.helped and "beat the starting ones by more than the noise" in str(found)
+    assert found.helped and "The new values beat the starting ones." in str(found)
     assert outcomes(found)[5:] == ["another seed"] * 2
     loaded = Classifier.load_from_checkpoint(found.checkpoint)
     assert type(found.module) is Classifier
     assert {name: loaded.hparams[name] for name in found.values} == found.values
-    assert validated(loaded) == pytest.approx(found.score) == validated(found.module) == found.study.best_value
+    assert validated(loaded) == pytest.approx(found.score) == validated(found.module)
+    assert found.study.best_value == found.trainings[found.best].search_score
     assert optuna.visualization.matplotlib.plot_slice(found.study).get_xlabel() == "lr"
     pasted = eval(found.summary().splitlines()[-1])
     torch.testing.assert_close(pasted.class_weights, loaded.class_weights, rtol=1e-3, atol=0)
-    assert (module.hparams.lr, module.seen, module.class_weights.tolist()) == (0.003, [], [1, 1])
+    assert (module.hparams.lr, module.seen, module.class_weights.tolist()) == (0.03, [], [1, 1])
 
 
 def test_a_number_in_hparams_reaches_the_closed_form_s_best():
@@ -71,8 +72,7 @@ def test_values_that_change_nothing_are_not_said_to_help():
     found = brief_tune(
         Reseeded(), Skewed(), trainings=8, search={"luck": IntDistribution(0, 1000)}, sampler=grid(luck=range(1, 9))
     )
-    assert found.best and found.helped is False
-    assert "No gain is shown" in str(found)
+    assert "better" in outcomes(found) and not found.helped
 
 
 def grid(**values):

@@ -55,7 +55,7 @@ def test_the_score_the_module_and_the_checkpoint_are_of_the_same_weights(kind, c
         assert cross_entropy(module.eval().net(inputs), labels).item() == pytest.approx(found.score, rel=1e-5)
     assert found.upper_loss == pytest.approx(found.score, rel=1e-5)
     assert min(epochs.losses) < epochs.losses[-1] or kind is Averaging
-    assert found.score == (min(epochs.losses) if by_best else epochs.losses[-1])
+    assert (found.score == (min(epochs.losses) if by_best else epochs.losses[-1])) == (kind is not Averaging)
 
 
 def test_values_that_won_by_the_luck_of_one_seed_are_not_kept():
@@ -65,7 +65,7 @@ def test_values_that_won_by_the_luck_of_one_seed_are_not_kept():
 
     found = brief_tune(Lucky(), Skewed(), trainings=6, search=RATES)
     assert (found.values, found.score, found.helped, found.best) == ({"lr": 0.03}, 1.0, False, 0)
-    assert "your own values did better" in str(found)
+    assert "your own values are kept" in str(found)
     loaded = Lucky.load_from_checkpoint(found.checkpoint)
     assert loaded.hparams.lr == 0.03 and loaded.net[0].weight.equal(found.module.net[0].weight)
 
@@ -155,4 +155,4 @@ def test_a_logger_that_makes_its_run_at_first_use_makes_one_for_each_training():
     found = brief_tune(Classifier(), Skewed(), search=RATES, logger=Service())
     logged = [(run["lr"], run["val_loss"]) for run in runs if "lr" in run]
     assert logged == [(training.values["lr"], training.score) for training in found.trainings]
-    torch.testing.assert_close(runs[1]["tune/best_monitored"], found.score)
+    torch.testing.assert_close(runs[1]["tune/best_monitored"], found.study.best_value)

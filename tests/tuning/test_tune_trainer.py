@@ -113,7 +113,9 @@ def test_the_table_the_plot_and_tensorboard_keep_a_name_as_text(capsys, messages
     assert [float(row[2]) for row in rows] == losses(found)
     assert (folder / "tuning.png").read_bytes().startswith(b"\x89PNG")
     events = EventAccumulator(found.folder).Reload()
-    assert [event.value for event in events.Scalars("tune/upper_loss")] == pytest.approx(losses(found))
+    assert [event.value for event in events.Scalars("tune/upper_loss")] == pytest.approx(
+        [training.search_score for training in found.trainings]
+    )
     assert len(events.Scalars(f"tune/x/{name}")) == 3
     assert events.Tags()["images"] == ["tune/plot"]
     text = events.Tensors("tune/summary/text_summary")[0].tensor_proto.string_val[0].decode()

@@ -3,6 +3,7 @@
 The names of autograd's nodes are private too. `survey.py` and `batch_norm.py` match them, and a test pins each one.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,6 +35,11 @@ def is_custom(node: Any) -> bool:
 def uncompiled(module: Any) -> Any:
     """The module inside what `torch.compile` returns. Without that attribute, the wrapper is refused by its type."""
     return getattr(module, "_orig_mod", module)
+
+
+def count_writes(tensor: Tensor) -> float:
+    """How often it was changed in place. Where torch does not tell it is NaN, which equals no other count."""
+    return getattr(tensor, "_version", math.nan)
 
 
 def copy_all(targets: list[Tensor], values: list[Tensor]) -> None:

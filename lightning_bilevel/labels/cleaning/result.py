@@ -36,7 +36,7 @@ class Cleaning:
     """
 
     table: pd.DataFrame
-    helped: bool
+    helped: bool | None
     conflicts: list[list[Any]]
     _findings: Findings = field()
     _title: str = field()

@@ -1,15 +1,17 @@
 """Whether cleaning helped: refits with and without the weights, scored on the same held-back samples."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_bilevel.data.paired import BilevelDataModule
+from lightning_bilevel.gain import Gain, Wording, measure_gain
 from lightning_bilevel.labels.noisy import NoisyLabelDataModule
-from lightning_bilevel.labels.reweighting.noise import mean_and_error
 from lightning_bilevel.labels.reweighting.predictions import predict
+from lightning_bilevel.training.folds import LEAST_ROWS
 from lightning_bilevel.training.refitting import train_afresh
 
 _WORDS = {
@@ -40,23 +42,23 @@ def refit_hits(module: Any, data: NoisyLabelDataModule, steps: int, precision: A
     return hits
 
 
-def helped(hits: Mapping[str, Tensor], copies: Tensor | None = None) -> bool:
-    """Whether the last accuracy is above the first by more than two standard errors of the difference."""
-    gain, error = _gain(hits, copies)
-    return gain > 2 * error
-
-
-def _gain(hits: Mapping[str, Tensor], copies: Tensor | None) -> tuple[float, float]:
-    first, *_, last = (100 * column.double() for column in hits.values())
-    return mean_and_error(last - first, torch.arange(len(last)) if copies is None else copies)
-
-
-def describe(hits: Mapping[str, Tensor], trusted: bool, copies: Tensor | None = None) -> str:
-    (gain, error), last = _gain(hits, copies), [*hits.values()][-1]
+def judge(hits: Mapping[str, Tensor], trusted: bool, groups: Tensor | None = None) -> Gain:
+    """The last recipe against the first. `hits` have a row for each seed, and a group counts as one sample."""
+    first, *_, last = (_pseudo_values(one.double(), groups).tolist() for one in hits.values())
     rows = "".join(f"\n  {column.double().mean():6.1%}  {_WORDS[name]}" for name, column in hits.items())
     samples = "trusted samples" if trusted else "samples, against their given labels, which may be wrong too"
-    verdict = "helped" if helped(hits, copies) else "did not help beyond chance" if gain > 0 else "did not help"
-    return (
-        f"Accuracy on {len(last):,} held-back {samples}:{rows}\n"
-        f"Cleaning {verdict}: {gain:+.1f} points, with a standard error of {error:.1f}."
-    )
+    doubt = f"That takes {LEAST_ROWS} held-back samples." if len(first[0]) < LEAST_ROWS else ""
+    wording = Wording("the cleaned data", "the given ones", more_rows="More samples would narrow it.")
+    gain = measure_gain(first, last, "the accuracy", "max", wording, doubt=doubt)
+    count = next(iter(hits.values())).shape[-1]
+    return replace(gain, text=f"Accuracy on {count:,} held-back {samples}:{rows}\n{gain}")
+
+
+def _pseudo_values(hits: Tensor, groups: Tensor | None) -> Tensor:
+    """One for each seed and group. Their mean is the accuracy, and they scatter as independent samples would."""
+    hits = torch.atleast_2d(hits)
+    if groups is None:
+        return hits
+    (names, index), mean = groups.unique(return_inverse=True), hits.mean(1, keepdim=True)
+    sums = hits.new_zeros(len(hits), len(names)).index_add_(1, index, hits - mean)
+    return mean + sums * len(names) / len(index)

@@ -128,6 +128,6 @@ def _report_accuracies(trainer: Trainer, module: Any, data: NoisyLabelDataModule
     hits = accuracies.refit_hits(module, data, max(trainer.global_step, 1), trainer.precision)
     module.accuracies = found = {name: float(column.double().mean()) for name, column in hits.items()}
     if trainer.is_global_zero:
-        log.info("%s", accuracies.describe(hits, data.trusted is not None))
+        log.info("%s", accuracies.judge(hits, data.trusted is not None))
         for logger in trainer.loggers:
             logger.log_metrics({f"cleaning/{name}": fraction for name, fraction in found.items()}, trainer.global_step)
