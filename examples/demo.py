@@ -1,4 +1,4 @@
-"""Solves the sine problem from a YAML file, then finds wrong labels and tunes a classifier on digits."""
+"""Solves the sine problem from a YAML file, then weighs the data of a classifier on digits and tunes it."""
 
 import argparse
 import logging
@@ -15,13 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_bilevel import (
-    NoisyLabelDataModule,
-    ReportCallback,
-    SampleReweighting,
-    cli,
-    tune,
-)
+from lightning_bilevel import cli, tune, weigh
 
 
 def solve_sine(folder: Path) -> None:
@@ -48,26 +42,12 @@ def network() -> nn.Module:
     return nn.Sequential(nn.Flatten(), nn.Linear(64, 64), nn.GELU(), nn.Linear(64, 10))
 
 
-def clean_digits(folder: Path) -> str:
+def weigh_digits(folder: Path) -> None:
     train, trusted, wrong = noisy_digits()
-    data = NoisyLabelDataModule(train, trusted, held_back=0.6, steps_per_epoch=100)
-    module = SampleReweighting(network())
-    L.Trainer(
-        max_steps=1000,
-        default_root_dir=folder,
-        accelerator="cpu",
-        enable_model_summary=False,
-        enable_progress_bar=False,
-        callbacks=[ReportCallback(enabled=False)],
-    ).fit(module, data)
-
-    suspects, accuracies = module.suspects, module.accuracies
-    return (
-        f"Found {int(wrong[suspects].sum())} of the {int(wrong.sum())} wrong labels, "
-        f"and flagged {int((~wrong[suspects]).sum())} right ones by mistake.\n"
-        f"Accuracy: {accuracies['no_cleaning']:.1%} with no cleaning, {accuracies['trusted_only']:.1%} with the "
-        f"trusted set alone, {accuracies['reweighted']:.1%} after a refit with the learned weights."
-    )
+    loaders = {"data": DataLoader(train, 64, shuffle=True), "val_dataloaders": DataLoader(trusted, 400)}
+    found = weigh(Classifier(lr=0.003), **loaders, max_epochs=20, default_root_dir=folder, accelerator="cpu")
+    lowest = found.table.score.nsmallest(int(wrong.sum())).index
+    print(f"Of the {len(lowest)} lowest scores, {int(wrong[lowest].sum())} are those of wrong labels.")
 
 
 class Classifier(L.LightningModule):
@@ -116,12 +96,12 @@ if __name__ == "__main__":
 
     print("1. The sine problem, under TPHSD as published. The optimum is an upper loss of 1.", flush=True)
     solve_sine(output / "sine")
-    print("\n2. Handwritten digits with 40% of the labels corrupted, under the default solver.", flush=True)
-    print(f"\n{clean_digits(output / 'digits')}")
+    print("\n2. An ordinary classifier on digits, with 40% of the labels wrong: its samples, weighed.", flush=True)
+    weigh_digits(output / "digits")
     print(
-        "\n3. An ordinary classifier with three rare digits: its learning rate and ten class weights, tuned.",
+        "\n3. The same classifier with three rare digits: its learning rate and ten class weights, tuned.",
         flush=True,
     )
     tune_classifier(output / "classifier")
     command = [str(Path(sys.executable).with_name("tensorboard")), "--logdir", str(output)]
-    print(f"\nFor the charts and the most suspect digits, run:\n  {shlex.join(command)}")
+    print(f"\nFor the charts, run:\n  {shlex.join(command)}")

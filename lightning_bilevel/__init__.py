@@ -50,6 +50,7 @@ from lightning_bilevel.solvers import (
 )
 from lightning_bilevel.training.refitting import refit
 from lightning_bilevel.tuning import Tuning, refit_gain, tune
+from lightning_bilevel.weighing import DataWeighting, Weighing, WeightedSampler, weigh
 
 __all__ = [
     "BOME",
@@ -70,6 +71,7 @@ __all__ = [
     "Cleaning",
     "Comparison",
     "ConstraintDissolving",
+    "DataWeighting",
     "Dissolved",
     "DissolvingCallback",
     "DivergenceError",
@@ -104,6 +106,8 @@ __all__ = [
     "Tuning",
     "Unrolled",
     "VarianceReducedTPHSD",
+    "Weighing",
+    "WeightedSampler",
     "certify",
     "clean",
     "compare",
@@ -115,6 +119,7 @@ __all__ = [
     "refit_gain",
     "sum_of_squares",
     "tune",
+    "weigh",
 ]
 
 # As Lightning does for its own messages: show them, unless the program has set up logging itself.

@@ -18,7 +18,7 @@ EXAMPLES = REPOSITORY / "examples"
 BENCHMARKS = """solvers/scoreboard solvers/weight_decay solvers/everyday/__main__ solvers/bounded
 solvers/networks/__main__ solvers/research/__main__
 solvers/ablation solvers/network_race training/speed training/gpu_report tuning/__main__ tuning/ordinary
-problems/few_shot comparison/all_solvers labels/quality labels/small labels/rounds"""
+problems/few_shot comparison/all_solvers labels/quality labels/small labels/rounds verdicts weighing/__main__"""
 
 
 @pytest.fixture
@@ -41,13 +41,9 @@ def test_demo():
     finished = python(EXAMPLES / "demo.py")
     assert finished.returncode == 0, finished.stderr
     assert "Solved" in finished.stderr
-    found, wrong, mistaken = map(int, re.search(r"Found (\d+) of the (\d+) .* flagged (\d+)", finished.stdout).groups())
-    assert found > 0.85 * wrong > 10 * mistaken
-    none, _, reweighted = map(
-        float, re.findall(r"([\d.]+)% (?:with|after)", finished.stdout.rpartition("Accuracy:")[2])
-    )
-    assert reweighted > none + 5
-    before, after = map(float, re.search(r"went from ([\d.]+) to ([\d.]+) in the", finished.stderr).groups())
+    wrong, found = map(int, re.search(r"Of the (\d+) lowest scores, (\d+) are", finished.stdout).groups())
+    assert found > 0.85 * wrong and "The weights beat equal ones" in finished.stderr
+    before, after = map(float, re.search(r"went from ([\d.]+) to ([\d.]+), on all", finished.stderr).groups())
     assert after < 0.7 * before
     assert "beat the starting ones" in finished.stderr
     assert "\r" not in finished.stdout + finished.stderr and "it/s" not in finished.stdout + finished.stderr
@@ -88,10 +84,8 @@ def test_paper_cifar10(run, tmp_path):
 
 @pytest.mark.slow
 def test_mix_sources(run):
-    said = run("mix_sources", "--target", "licence", "--steps", "20", "--trainings", "2")
-    assert "The most weight went to licence." in said
-    equal, learned = map(float, re.findall(r"shares: ([\d.]+)", said))
-    assert learned < equal
+    said = run("mix_sources", "--target", "licence", "--steps", "16", "--rows", "50")
+    assert "The share of licence grew the most." in said
 
 
 def test_the_gpu_report_holds_the_tests_and_each_job_and_fails_with_them(monkeypatch, capsys):

@@ -10,7 +10,7 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 
 from lightning_bilevel import files
 from lightning_bilevel.certificate.examination import Thresholds, certify
-from lightning_bilevel.cli.tuning import tune_config
+from lightning_bilevel.cli.tuning import tune_config, weigh_config
 from lightning_bilevel.comparison.race import DEFAULT_SOLVERS, compare
 from lightning_bilevel.comparison.search import Rule
 from lightning_bilevel.errors import SetupError
@@ -25,7 +25,9 @@ from lightning_bilevel.tuning import refit_gain
 class BilevelTrainer(Trainer):
     """The Trainer of the command line."""
 
-    COMMANDS: ClassVar[dict[str, set[str]]] = {name: {"model", "datamodule"} for name in ("tune", "certify", "compare")}
+    COMMANDS: ClassVar[dict[str, set[str]]] = {
+        name: {"model", "datamodule"} for name in ("tune", "weigh", "certify", "compare")
+    }
 
     given: dict[str, Any]
     """The options that the user set, for the Trainers that `tune` and `compare` make."""
@@ -76,12 +78,38 @@ class BilevelTrainer(Trainer):
             ckpt_path: It must be null. It is here so that a config of `fit` can be read.
             weights_only: Unused, and here for the same reason.
         """
-        if ckpt_path is not None:
-            raise SetupError("`tune` trains from the start each time, so it takes no `ckpt_path`.")
         options: dict[str, Any] = {"trainings": trainings, "learn": learn, "search": search, "sampler": sampler}
         options |= {"monitor": monitor, "mode": mode, "upper_loss": upper_loss, "resume": resume}
         options |= {"pruner": pruner, "storage": storage, "study_name": study_name, "timeout": timeout}
         tune_config(self.config, self.flat, model, datamodule, options | self.given)
+
+    def weigh(
+        self,
+        model: LightningModule,
+        datamodule: LightningDataModule | None = None,
+        groups: list[int] | list[str] | Literal["datasets"] | None = None,
+        monitor: str | None = None,
+        mode: Literal["min", "max"] | None = None,
+        upper_loss: str | None = None,
+        optimizer: OptimizerCallable | None = None,
+        lr_scheduler: LRSchedulerCallable | None = None,
+        ckpt_path: str | None = None,
+        weights_only: bool | None = None,
+    ) -> None:
+        """Learns how often to draw each training sample or source, and says whether that beats plain training.
+
+        Args:
+            groups: 'datasets' for a share for each part of a ConcatDataset, or a key for each sample.
+            monitor: The logged validation metric of the verdict. The default is the validation loss.
+            mode: Whether that should be low or high. The default goes by its name.
+            upper_loss: The logged loss that the weights follow.
+            optimizer: As in LightningCLI, for a module without `configure_optimizers`.
+            lr_scheduler: The same.
+            ckpt_path: It must be null. It is here so that a config of `fit` can be read.
+            weights_only: Unused, and here for the same reason.
+        """
+        options = {"groups": groups, "monitor": monitor, "mode": mode, "upper_loss": upper_loss}
+        weigh_config(self.config, model, datamodule, options | self.given)
 
     def certify(
         self,

@@ -23,7 +23,6 @@ from lightning_bilevel.cli.config_files import flat_sections, inline_if_encoded
 from lightning_bilevel.cli.saved_settings import SavedSettings
 from lightning_bilevel.errors import BilevelError, SetupError
 from lightning_bilevel.module import BilevelLightningModule
-from lightning_bilevel.problems.few_shot import FewShotLearner
 
 _DESCRIPTION = "Bilevel optimisation with PyTorch Lightning. For wrong labels, see `clean --help` and `correct --help`."
 
@@ -77,10 +76,9 @@ class BilevelCLI(LightningCLI):
             super().instantiate_classes()
         except ValueError as error:
             raise SetupError(str(_expected(error) or error)) from error
-        kinds = (BilevelLightningModule, *([] if self.subcommand in BilevelTrainer.COMMANDS else [FewShotLearner]))
-        if not isinstance(self.model, kinds) and self.subcommand != "tune":
-            wanted = " or a ".join(kind.__name__ for kind in kinds)
-            raise SetupError(f"`{self.subcommand}` takes a {wanted}, and {type(self.model).__name__} is none.")
+        if self.subcommand in ("certify", "compare") and not isinstance(self.model, BilevelLightningModule):
+            kind = type(self.model).__name__
+            raise SetupError(f"`{self.subcommand}` takes a BilevelLightningModule, and {kind} is none.")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config[self.subcommand]["trainer"]
@@ -94,6 +92,8 @@ class BilevelCLI(LightningCLI):
         trainer = self._note_given_options()
         trainer.config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))[self.subcommand]
         trainer.flat = self._flat
+
+    before_weigh = before_tune
 
     def compare(self, model: BilevelLightningModule, **options: Any) -> None:
         """Hand over a way to build the model rather than the model, since each seed needs a start of its own."""

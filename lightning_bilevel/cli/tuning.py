@@ -1,4 +1,4 @@
-"""`tune` from a config, and the config that holds its result."""
+"""`tune` and `weigh` from a config, and the config that holds the tuned values."""
 
 import copy
 import logging
@@ -15,6 +15,7 @@ from lightning_bilevel.cli.configured import Config, Configured, holder, long, s
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.tuning import Tuning, tune
+from lightning_bilevel.weighing import weigh
 
 log = logging.getLogger(__name__)
 
@@ -25,17 +26,30 @@ _PLACES = ("model.", "", "model.solver.", "model.solver.lower_optimizer.", "mode
 """What may stand before a name of `learn` or `search` in the config."""
 
 
-def tune_config(config: Config, flat: Collection[str], module: Any, data: Any, options: dict[str, Any]) -> None:
-    """`flat` names the sections that the user's files give without a class. They are written back that way."""
+def weigh_config(config: Config, module: Any, data: Any, options: dict[str, Any]) -> None:
+    weigh(_read("weigh", config, module, options)[1], data, **options)
+
+
+def _read(command: str, config: Config, module: Any, options: dict[str, Any]) -> tuple[Config, Any]:
+    """The part of the config that is for `fit`, and what builds its module with its optimiser."""
+    if config.get("ckpt_path") is not None:
+        raise SetupError(f"`{command}` trains from the start each time, so it takes no `ckpt_path`.")
     config = {key: short(config[key]) for key in _OF_FIT if config.get(key) is not None}
     optimization = {key: config[key] for key in _OPTIMIZATION if key in config}
     if "max_steps" not in options and "max_epochs" not in options:
-        raise SetupError("`tune` needs `--trainer.max_steps` or `--trainer.max_epochs`: the length of each training.")
-    if optimization and (isinstance(module, BilevelLightningModule) or "optimizer" not in optimization):
+        raise SetupError(
+            f"`{command}` needs `--trainer.max_steps` or `--trainer.max_epochs`: the length of each training."
+        )
+    is_bilevel = isinstance(module, BilevelLightningModule)
+    if optimization and (is_bilevel or "optimizer" not in optimization):
         raise SetupError("`lr_scheduler` needs an `optimizer`, and a bilevel module takes both from its solver.")
+    return config, module if is_bilevel else Configured(LightningModule, config["model"], optimization)
+
+
+def tune_config(config: Config, flat: Collection[str], module: Any, data: Any, options: dict[str, Any]) -> None:
+    """`flat` names the sections that the user's files give without a class. They are written back that way."""
+    config, module = _read("tune", config, module, options)
     search = {name: _distribution(name, given, config) for name, given in (options["search"] or {}).items()}
-    if not isinstance(module, BilevelLightningModule):
-        module = Configured(LightningModule, config["model"], optimization)
     if "data" in config and any(name.startswith("data.") for name in search):
         data = Configured(LightningDataModule, config["data"], {})
     built = {name: options[name] and _instance(name, options[name]) for name in ("sampler", "pruner")}

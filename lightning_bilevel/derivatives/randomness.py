@@ -82,8 +82,13 @@ def seed_host(seed: int) -> None:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Start every generator on the host from `seed`, and put them back afterwards."""
-    with preserved(HOST):
-        seed_host(seed)
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Start every generator on the host from `seed`, and that of `device`, and put them back afterwards."""
+    with preserved(sources := all_sources(device)):
+        for source in sources:
+            source.seed(seed)
         yield
+
+
+def all_sources(device: torch.device | None) -> list[Source]:
+    return HOST + (torch_sources(device)[1:] if device else [])

@@ -16,10 +16,18 @@ from lightning_bilevel.callbacks.upkeep import count_samples
 from lightning_bilevel.derivatives.batches import is_pair
 from lightning_bilevel.derivatives.buffers import evaluating
 from lightning_bilevel.derivatives.torch_compat import internals
-from lightning_bilevel.errors import SetupError, listing, quoted
+from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.ordinary.loss_values import is_in_loss
-from lightning_bilevel.ordinary.steps import RETURNED, call_step, has_gradient, run_step, split_loader_index
+from lightning_bilevel.ordinary.steps import (
+    RETURNED,
+    UpperLoss,
+    call_step,
+    choose_loss,
+    run_step,
+    run_upper,
+    split_loader_index,
+)
 from lightning_bilevel.ordinary.values import Learn, Learned, find_learned, no_gradient
 from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.training import own_optimizers
@@ -28,8 +36,6 @@ from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.packages import is_a
 from lightning_bilevel.training.side_runs import patched
-
-UpperLoss = str | Callable[[Any, Any], Tensor] | None
 
 NO_VALIDATION = (
     "There are no validation data to judge the values by. Give the DataModule a `val_dataloader`, or pass "
@@ -89,7 +95,7 @@ class BilevelAdapter(BilevelLightningModule):
         if not self.learned:
             raise SetupError("`learn` is empty. Name a parameter, a buffer or a number that the module holds.")
         (self.monitor, self._loader_index), self.sign = split_loader_index(monitor), -1 if mode == "max" else 1
-        self._upper_loss = split_loader_index(upper_loss)[0] if isinstance(upper_loss, str) else upper_loss
+        self._upper_loss = upper_loss
         self.first_values = [value.read(module).clone() for value in self.learned]
         self.x = nn.ParameterList()
         for value, first in zip(self.learned, self.first_values, strict=True):
@@ -161,15 +167,12 @@ class BilevelAdapter(BilevelLightningModule):
             return loss
 
     def _validate(self, batch: Any) -> dict[str, Any]:
-        if callable(self._upper_loss):
-            return {"upper_loss": self._upper_loss(self.module, batch)}
-        validates = overrides(self.module, "validation_step")
-        return run_step(self.module, "validation_step", batch, self._loader_index) if validates else {}
+        return run_upper(self.module, self._upper_loss, batch, self._loader_index)
 
     def _decide(self, batch: Any) -> None:
         with self._holding(self._values()):
             logged = self._validate(batch)
-        self._name = name = "upper_loss" if callable(self._upper_loss) else self._choose(logged)
+        self._name = name = choose_loss(logged, self.monitor, self._upper_loss)
         words = {None: TRAINING_LOSS, RETURNED: "what `validation_step` returns"}
         self.followed = words.get(name, f"`{name}`")
         if name is not None:
@@ -177,17 +180,6 @@ class BilevelAdapter(BilevelLightningModule):
                 is_in_loss(self.module, lambda: self._validate(batch)[name], value.nudged(self.module))
                 for value in self.learned
             ]
-
-    def _choose(self, logged: dict[str, Any]) -> str | None:
-        usable = [name for name, value in logged.items() if has_gradient(value)]
-        if self._upper_loss is not None and self._upper_loss not in usable:
-            raise SetupError(
-                f"`upper_loss` got {quoted(self._upper_loss)}, but what `validation_step` logs with a gradient is "
-                f"{listing(filter(None, usable))}. Log it without `.item()` or `.detach()`, or pass a function."
-            )
-        losses = [name for name in usable if "loss" in name.lower()]
-        wanted = [self._upper_loss, self.monitor, "val_loss", *losses, RETURNED]
-        return next((name for name in wanted if name in usable), None)
 
     def _training_loss(self, batch: Any, values: list[Tensor], logs: bool = False) -> Tensor:
         """With `logs`, it logs the epoch's mean of what a `ReduceLROnPlateau` watches."""

@@ -18,10 +18,11 @@ from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
 from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.ordinary import overrides
-from lightning_bilevel.ordinary.adapter import BilevelAdapter, UpperLoss
+from lightning_bilevel.ordinary.adapter import BilevelAdapter
 from lightning_bilevel.ordinary.building import Rebuilder, Recipe
 from lightning_bilevel.ordinary.loss_values import holding
 from lightning_bilevel.ordinary.paths import UNKNOWN, defaults, lookup
+from lightning_bilevel.ordinary.steps import UpperLoss
 from lightning_bilevel.ordinary.values import Learn, find_learned
 from lightning_bilevel.solvers import Solver, storage
 from lightning_bilevel.training import loss_context

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lightning_bilevel.errors import BilevelError
 from lightning_bilevel.ordinary.factory import Factory, Setting
@@ -15,12 +15,16 @@ from lightning_bilevel.training.loaders import each_loader
 T = TypeVar("T")
 
 
-def first_dry_run(runner: Runner, task: Callable[[Fit], T], steps: int) -> tuple[T, str]:
+def first_dry_run(
+    runner: Runner, task: Callable[[Fit], T], steps: int, callbacks: Callable[[], list[Any]] = list
+) -> tuple[T, str]:
     """What the task found and, if no rows can be held out, what would allow it. It sets the factory's `holds_out`."""
     factory, failure = runner.factory, ""
     try:
         factory.holds_out = True
-        found, is_enough = runner.dry_run(Setting(blind=True), partial(_try, factory, task), steps).result
+        found, is_enough = runner.dry_run(
+            Setting(blind=True), partial(_try, factory, task), steps, extra=callbacks()
+        ).result
     except Exception as error:
         if isinstance(error, BilevelError | InterruptedError):
             raise
@@ -29,7 +33,9 @@ def first_dry_run(runner: Runner, task: Callable[[Fit], T], steps: int) -> tuple
         factory.holds_out = is_enough
         return found, "" if is_enough else too_few(HELD_OUT, "the validation data")
     factory.holds_out = False
-    found = runner.dry_run(Setting(), task, steps).result  # An error that has another cause comes again.
+    found = runner.dry_run(
+        Setting(), task, steps, extra=callbacks()
+    ).result  # An error that has another cause comes again.
     return found, f"A verdict takes a metric that validation gives on any part of its rows. That raised {failure}"
 
 

@@ -38,11 +38,8 @@ def _trace(module: nn.Module, losses: Callable[[], Any]) -> tuple[list[str], lis
             has_weights = next(layer.parameters(recurse=False), None) is not None
             if (layer is module or has_weights) and not isinstance(layer, torch.jit.ScriptModule):
                 stack.enter_context(layer.register_forward_hook(lambda _, __, output: seen.add(output)))
-        for context in (evaluating(module), randomness.seeded(0), torch.no_grad()):
+        for context in (evaluating(module), randomness.seeded(0, next(module.parameters()).device), torch.no_grad()):
             stack.enter_context(context)
-        for source in randomness.torch_sources(next(module.parameters()).device)[1:]:
-            stack.enter_context(randomness.preserved([source]))
-            source.seed(0)
         found = losses()
     values = found.values() if isinstance(found, Mapping) else [found]
     return seen.sums, [_sum(torch.as_tensor(value)) for value in values if isinstance(value, Tensor | float)]

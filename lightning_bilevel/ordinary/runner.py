@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.callbacks import ReportCallback
@@ -19,7 +19,7 @@ from lightning_bilevel.ordinary.data import DataHooks
 from lightning_bilevel.ordinary.factory import Factory, Setting
 from lightning_bilevel.ordinary.overrides import Overrides, RateSetByHand
 from lightning_bilevel.ordinary.steps import RETURNED_LOSS, LogReturned, NoLogger, validate_by_training_step
-from lightning_bilevel.ordinary.supervisor import Fit, Supervisor
+from lightning_bilevel.ordinary.supervisor import Fit, Supervisor, planned_steps
 from lightning_bilevel.solvers.lower_half import lower_half
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.device_config import DeviceConfig
@@ -57,6 +57,23 @@ class TrainingError(Exception):
             last = [line.partition(":")[0] for line in str(self.error).splitlines()]
             return any(f"{kind.__module__}.{kind.__name__}" in last for kind in kinds)
         return isinstance(self.error, kinds)
+
+
+class Ticker(Callback):
+    """Moves a bar by `length` in the course of a training. In a spawned process it has none."""
+
+    def __init__(self, bar: Any, length: int) -> None:
+        self.bar, self.start, self.length = bar, bar.n, length
+
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
+        self.steps = planned_steps(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if self.bar is not None:
+            self.bar.update(self.start + round(self.length * min(trainer.global_step / self.steps, 1)) - self.bar.n)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"bar": None}
 
 
 class Runner:
@@ -101,7 +118,14 @@ class Runner:
                     raise
                 self._shows_rates = False
 
-    def dry_run(self, setting: Setting, task: Callable[[Fit], T], steps: int = 0, watched: bool = False) -> Trained[T]:
+    def dry_run(
+        self,
+        setting: Setting,
+        task: Callable[[Fit], T],
+        steps: int = 0,
+        watched: bool = False,
+        extra: Sequence[Callback] = (),
+    ) -> Trained[T]:
         """A fit of no step, or of one and two validation batches. Only if `watched` do the user's callbacks see it."""
         options = self._options | self.factory.values("trainer", setting) | SILENT
         options |= {"min_steps": None, "min_epochs": None, "profiler": None, "num_sanity_val_steps": 0}
@@ -109,7 +133,7 @@ class Runner:
         callbacks = [callback for callback in self._fresh_callbacks() if watched and not _is_lightning_s(callback)]
         options |= {"logger": NoLogger()} if steps or not self.factory.is_bilevel else {}
         try:
-            return self._fit(Supervisor(self.factory, setting, task, steps, None), callbacks, (), options)
+            return self._fit(Supervisor(self.factory, setting, task, steps, None), callbacks, extra, options)
         except TrainingError as failure:
             error = failure.error
         raise error

@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -16,8 +16,12 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_bilevel.derivatives.batches import count_rows
+from lightning_bilevel.errors import SetupError, listing, quoted
+from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.training.packages import is_a
 from lightning_bilevel.training.side_runs import patched
+
+UpperLoss = str | Callable[[Any, Any], Tensor] | None
 
 RETURNED = ""
 """The name under which `run_step` gives the loss that a step returns."""
@@ -44,7 +48,9 @@ class _Backward(BaseException):
     """Ends a step under manual optimisation at its loss, before any optimiser moves."""
 
 
-def run_step(module: LightningModule, step: str, batch: Any, dataloader_idx: int = 0) -> dict[str, Any]:
+def run_step(
+    module: LightningModule, step: str | Callable[[Any, Any], Any], batch: Any, dataloader_idx: int = 0
+) -> dict[str, Any]:
     """What the step logs and returns, by name. Metrics, logs, counters and lists of outputs stay as they were."""
     found: dict[str, Any] = {}
 
@@ -57,8 +63,30 @@ def run_step(module: LightningModule, step: str, batch: Any, dataloader_idx: int
 
     stubs = {"log": log, "manual_backward": backward, "toggle_optimizer": _nothing}
     with undisturbed(module), patched(module, **stubs), suppress(_Backward):
-        found[RETURNED] = _loss_in(call_step(module, step, batch, 0, dataloader_idx))
+        found[RETURNED] = _loss_in(
+            step(module, batch) if callable(step) else call_step(module, step, batch, 0, dataloader_idx)
+        )
     return found
+
+
+def run_upper(module: LightningModule, upper_loss: UpperLoss, batch: Any, dataloader_idx: int) -> dict[str, Any]:
+    """What `choose_loss` chooses from."""
+    if callable(upper_loss):
+        return {"upper_loss": run_step(module, upper_loss, batch).get(RETURNED)}
+    return run_step(module, "validation_step", batch, dataloader_idx) if overrides(module, "validation_step") else {}
+
+
+def choose_loss(logged: dict[str, Any], monitor: str | None, upper_loss: UpperLoss) -> str | None:
+    """The name of the loss that a hypergradient follows. None if validation gives none with a gradient."""
+    usable = [name for name, value in logged.items() if has_gradient(value)]
+    named = "upper_loss" if callable(upper_loss) else split_loader_index(upper_loss)[0]
+    if named is not None and named not in usable:
+        raise SetupError(
+            f"`upper_loss` got {quoted(upper_loss)}, which has no gradient. What has one is "
+            f"{listing(filter(None, usable))}. Log or return it without `.item()` or `.detach()`."
+        )
+    losses = [name for name in usable if "loss" in name.lower()]
+    return next((name for name in [named, monitor, "val_loss", *losses, RETURNED] if name in usable), None)
 
 
 def call_step(module: LightningModule, step: str, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:

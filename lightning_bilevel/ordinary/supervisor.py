@@ -67,6 +67,12 @@ def ranks_of(trainer: Trainer) -> Ranks:
     return Ranks(trainer.global_rank, trainer.world_size)
 
 
+def planned_steps(trainer: Trainer) -> int:
+    """The length of a fit, or a guess if it is by epochs and its loader has no length."""
+    steps = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
+    return int(steps) if 0 < steps < math.inf else trainer.global_step or 1000
+
+
 def mean_metric(trainer: Trainer, name: str, ranks: Ranks) -> float:
     """Its mean over the processes, since a module need not sync it. A `KeyError` if it was not logged."""
     own = float(trainer.callback_metrics[name])

@@ -29,6 +29,13 @@ def too_few(folds: Folds, data: str) -> str:
     return f"A verdict takes {data} as a DataLoader with {rows} rows or more, or as any loader with {batches} batches."
 
 
+def like(loader: Any, dataset: Any = None, **options: Any) -> DataLoader[Any]:
+    """A DataLoader that loads as the user's does, in another order."""
+    names = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
+    dataset = loader.dataset if dataset is None else dataset
+    return DataLoader(dataset, **{name: getattr(loader, name) for name in names}, **options)
+
+
 class Part:
     """A loader that serves some folds of another: its rows where it draws them by index, or else its whole batches.
 
@@ -70,9 +77,20 @@ class Part:
             numbered = enumerate(islice(self.loader, self.limit))
             yield from (batch for number, batch in numbered if number % len(ALL) in self.folds)
             return
-        names = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
-        options = {name: getattr(self.loader, name) for name in names}
-        yield from DataLoader(self.loader.dataset, batch_sampler=self._batches(), **options)
+        yield from like(self.loader, batch_sampler=self._batches())
+
+    def keys(self) -> list[Any]:
+        """Those of all the rows. It is empty where they cannot be picked."""
+        return [] if self._rows is None else list(self._rows[1])
+
+    def sample(self, rows: int, size: int, seed: int) -> Iterator[Any]:
+        """About so many random rows for this process, in batches of `size` at most. Or else the first batches."""
+        if self._rows is None or self.loader.batch_size is None:
+            return islice(self, max(rows // size, 2))
+        keys, size = list(chain.from_iterable(self._batches())), min(size, self.loader.batch_size)
+        chosen = np.random.RandomState(seed).permutation(len(keys))[: max(rows, 2 * size)]
+        batches = [[keys[place] for place in part] for part in np.array_split(chosen, math.ceil(len(chosen) / size))]
+        return iter(like(self.loader, batch_sampler=batches))
 
     def __len__(self) -> int:
         if self._rows is not None and (self.folds != ALL or self.ranks.size > 1):

@@ -1,5 +1,6 @@
 """`lightning.pytorch` and `pytorch_lightning` are two copies of one library, and neither takes the other's objects."""
 
+import sys
 from functools import cache
 from importlib import import_module
 from typing import Any, TypeVar
@@ -27,6 +28,12 @@ def for_trainer_of(module: object, callback: C) -> C:
     if not isinstance(callback, package_of(module).Callback):
         callback.__class__ = _in_both(type(callback))  # type: ignore[arg-type]
     return callback
+
+
+def for_any_trainer(callback: Callback) -> None:
+    """The same for a callback that a user may give to either Trainer."""
+    if "pytorch_lightning" in sys.modules and not isinstance(callback, import_module("pytorch_lightning").Callback):
+        callback.__class__ = _in_both(type(callback))  # type: ignore[arg-type]
 
 
 @cache

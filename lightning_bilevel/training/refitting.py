@@ -91,7 +91,7 @@ def train_afresh(
         **trainer_options,
     }
     options["callbacks"] = callback_list(options.get("callbacks", Unreported()))
-    with quiet_trainer(), lent(data), randomness.preserved(randomness.HOST + randomness.torch_sources(device)[1:]):
+    with quiet_trainer(), lent(data), randomness.preserved(randomness.all_sources(device)):
         Trainer(max_steps=steps, **fresh_options(options)).fit(twin, data)
     refitted: Module = twin.to(device)
     return refitted

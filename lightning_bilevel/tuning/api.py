@@ -1,19 +1,17 @@
 """`tune` itself."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import LightningModule
 
-from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError, check_choice, check_count, check_number, quoted
-from lightning_bilevel.ordinary.adapter import UpperLoss
+from lightning_bilevel.ordinary.call import root_of, with_length
 from lightning_bilevel.ordinary.factory import Objective
+from lightning_bilevel.ordinary.steps import UpperLoss
 from lightning_bilevel.ordinary.values import Learn
-from lightning_bilevel.training.packages import is_a
 from lightning_bilevel.training.side_runs import failing_on_sigterm
 from lightning_bilevel.tuning.result import Tuning
 
@@ -92,9 +90,9 @@ def tune(
     from lightning_bilevel.tuning.worker import Worker
 
     deadline = math.inf if timeout is None else time.monotonic() + check_number("timeout", timeout, at_least=0)
-    budget, options = check_count("trainings", trainings), _with_length(trainer_options, max_steps)
+    budget, options = check_count("trainings", trainings), with_length("tune", trainer_options, max_steps)
     show, logger = options.pop("enable_progress_bar", None), options.pop("logger", None)
-    root = _root(options.pop("default_root_dir", None), options.get("strategy"))
+    root = root_of(options.pop("default_root_dir", None), options.get("strategy"))
     check_choice("resume", resume, (None, False, True))
     _check_instance("sampler", sampler, "sample_independent", "optuna.samplers.TPESampler()")
     _check_instance("pruner", pruner, "prune", "optuna.pruners.MedianPruner()")
@@ -111,21 +109,6 @@ def tune(
         result = Worker(job, study, logs, sampler, budget, deadline).run(False if ranks.rank else show)
         ranks.on_first(lambda: save(result, logs))
     return result
-
-
-def _with_length(options: dict[str, Any], max_steps: int | None) -> dict[str, Any]:
-    if max_steps is not None:
-        return {**options, "max_steps": check_count("max_steps", max_steps)}
-    if options.get("max_epochs") is None:
-        raise SetupError("`tune` needs `max_steps` or `max_epochs`: the length of each training.")
-    return {**options, "max_epochs": check_count("max_epochs", options["max_epochs"])}
-
-
-def _root(given: Any, strategy: Any) -> str:
-    root = os.fspath(given or os.getcwd())
-    if files.is_url(root) and is_a(strategy, "ModelParallelStrategy"):
-        raise SetupError("Lightning writes a sharded checkpoint to local paths only. Pass a local `default_root_dir`.")
-    return root.rstrip("/") if "://" in root else os.path.abspath(os.path.expanduser(root))
 
 
 def _check_instance(name: str, given: Any, method: str, example: str) -> None:

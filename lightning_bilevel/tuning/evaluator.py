@@ -20,6 +20,7 @@ from lightning_bilevel.derivatives.heartbeat import Heartbeat
 from lightning_bilevel.implicit import hypergradient
 from lightning_bilevel.implicit.scale import FEW
 from lightning_bilevel.numerics.conjugate_gradients import conjugate_gradients
+from lightning_bilevel.ordinary.supervisor import planned_steps
 from lightning_bilevel.training.folds import Folds
 from lightning_bilevel.training.loaders import Loaders
 from lightning_bilevel.training.loss_context import side_oracle
@@ -40,12 +41,6 @@ _SAME = 1e-4
 """The relative difference between two batches' products that rounding explains."""
 _FOLDS = 4
 """A quarter of the upper data is held out when dim(x) ≥ n/4."""
-
-
-def planned_steps(trainer: Trainer) -> int:
-    """The length of a fit, or a guess if it is by epochs and its loader has no length."""
-    steps = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
-    return int(steps) if 0 < steps < math.inf else trainer.global_step or 1000
 
 
 class TrialEvaluator:

@@ -6,7 +6,6 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import count
 from typing import Any
 from urllib.parse import quote
 
@@ -16,6 +15,7 @@ from optuna.storages.journal import BaseJournalBackend, JournalFileBackend, Jour
 
 from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError
+from lightning_bilevel.ordinary.call import new_version, versions
 
 BEST, TABLE, PLOT, TUNED = "best.ckpt", "trainings.csv", "tuning.png", "tuned.yaml"
 JOURNAL, STUDY_NAME, FORMAT_3 = "study.log", "study_name.txt", "state.pt"
@@ -33,17 +33,11 @@ class Folder:
 
     @staticmethod
     def new(root: str) -> "Folder":
-        system, inner = files.system_of(f"{root}/tuning")
-        system.makedirs(inner, exist_ok=True)
-        for number in count(max(_versions(root), default=-1) + 1):
-            with suppress(FileExistsError):  # Another tuning was quicker.
-                system.makedirs(f"{inner}/version_{number}", exist_ok=False)
-                break
-        return Folder(f"{root}/tuning/version_{number}")
+        return Folder(new_version(f"{root}/tuning"))
 
     @staticmethod
     def latest(root: str) -> "Folder | None":
-        return Folder(f"{root}/tuning/version_{max(found)}") if (found := _versions(root)) else None
+        return Folder(f"{root}/tuning/version_{max(found)}") if (found := versions(f"{root}/tuning")) else None
 
     def has(self, name: str) -> bool:
         return files.exists(f"{self.path}/{name}")
@@ -112,10 +106,3 @@ class _RemoteJournal(BaseJournalBackend):
             raise SetupError(f"Another call works in {self.folder.path}. Under a URL, workers need a `storage`.")
         self.lines += [json.dumps(entry).encode() + b"\n" for entry in logs]
         self.folder.write(JOURNAL, b"".join(self.lines))
-
-
-def _versions(root: str) -> list[int]:
-    system, inner = files.system_of(f"{root}/tuning")
-    paths = system.ls(inner, detail=False) if system.isdir(inner) else ()
-    names = (path.rstrip("/").rpartition("/")[2] for path in paths)
-    return [int(name[8:]) for name in names if name.startswith("version_") and name[8:].isdecimal()]

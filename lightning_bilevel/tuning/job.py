@@ -21,16 +21,16 @@ from lightning_bilevel.ordinary.adapter import TRAINING_LOSS
 from lightning_bilevel.ordinary.factory import Factory, Objective, Setting
 from lightning_bilevel.ordinary.held_out import first_dry_run
 from lightning_bilevel.ordinary.loss_values import differences, holding, is_in_loss
+from lightning_bilevel.ordinary.metric import choose_monitor, evident_mode
 from lightning_bilevel.ordinary.overrides import DECAY, RATE, Own
 from lightning_bilevel.ordinary.paths import lookup
 from lightning_bilevel.ordinary.runner import Runner
 from lightning_bilevel.ordinary.steps import run_step
-from lightning_bilevel.ordinary.supervisor import Fit
+from lightning_bilevel.ordinary.supervisor import Fit, planned_steps
 from lightning_bilevel.ordinary.values import Learn
 from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.training.packages import is_a
-from lightning_bilevel.tuning.evaluator import TrialEvaluator, planned_steps
-from lightning_bilevel.tuning.metric import choose_monitor, evident_mode
+from lightning_bilevel.tuning.evaluator import TrialEvaluator
 from lightning_bilevel.tuning.space import Space, around, between, check_search
 
 log = logging.getLogger(__name__)

@@ -9,12 +9,13 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
 from optuna.samplers import BaseSampler
 
 from lightning_bilevel import bars
 from lightning_bilevel.errors import DivergenceError
 from lightning_bilevel.ordinary.factory import Setting
+from lightning_bilevel.ordinary.runner import Ticker
 from lightning_bilevel.training.weights import load_weights, read_weights
 from lightning_bilevel.tuning.history import NO_TRIAL, History, Record, digest
 from lightning_bilevel.tuning.job import Job
@@ -168,7 +169,7 @@ class Worker:
 
     def _train(self, task: Task, bar: Any) -> tuple[Any, Record]:
         record, monitor = task.record, self.job.factory.objective.monitor
-        callbacks: list[Callback] = [_Ticker(bar, self.job.steps)]
+        callbacks: list[Callback] = [Ticker(bar, self.job.steps)]
         if self.study.pruner is not None and monitor is not None and not record.seed:
             callbacks.append(Pruning(self.study.trial, monitor, record.is_start))
         with self.logs.run(record, self.job, callbacks) as options:
@@ -219,17 +220,3 @@ def _repeat(record: Record, seed: int) -> Task:
 
 def _load(path: str, fit: Any) -> None:
     load_weights(fit.module, path)
-
-
-class _Ticker(Callback):
-    """Moves the one bar at each step. In a spawned process it has none."""
-
-    def __init__(self, bar: Any, steps: int) -> None:
-        self.bar, self.start, self.steps = bar, bar.n, steps
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if self.bar is not None:
-            self.bar.update(self.start + min(trainer.global_step, self.steps) - self.bar.n)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"bar": None}

@@ -9,9 +9,10 @@ from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 from optuna.trial import TrialState
 
 from lightning_bilevel import SetupError, SineProblem
-from tests.contract.two_processes import STEPS, few_shot, outcome, tuned
+from tests.contract.two_processes import STEPS, few_shot, outcome, tuned, weighed
 from tests.derivatives.test_bounds import Watched
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, python, regression_data, trainer
+from tests.weighing.support import BAD
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("processes")]
 
@@ -93,6 +94,12 @@ def test_two_processes_search_and_learn_an_ordinary_module_s_values_together(res
 
 def test_two_processes_join_a_study_and_are_pruned_together(results):
     assert [TrialState(state).name for state in agreed(results, "unnamed")["states"]] == ["COMPLETE"] * 2 + ["PRUNED"]
+
+
+def test_two_processes_share_the_scoring_and_hold_the_same_weights(results):
+    (first, rows), (second, _) = (torch.load(results / f"weighed-{rank}.pt") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first["helped"] and first["weights"][BAD].mean() < 0.5 and rows < 0.7 * weighed()[1]
 
 
 def test_spawned_processes_report_to_the_pruner(tmp_path):

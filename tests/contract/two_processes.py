@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from optuna.pruners import ThresholdPruner
+from torch.utils.data import WeightedRandomSampler
 
 from lightning_bilevel import BilevelError, FewShotLearner, SineProblem, tune
 from tests.derivatives.test_bounds import Watched
@@ -16,6 +17,7 @@ from tests.labels.test_reweighting import linear, noisy_blobs
 from tests.ordinary_support import RATES, Classifier, Skewed, brief_tune
 from tests.problems.test_few_shot import episodes, network, trainer
 from tests.support import SOLVERS, Regression, Weighted, callback, fit, labelled, regression_data
+from tests.weighing.support import ROWS, Net, brief_weigh, noisy, validation
 
 STEPS = 12
 
@@ -74,6 +76,23 @@ def unnamed(**options):
     return {"state": dict(found.module.named_parameters()), "states": states, "kept": found.values["optimizer.lr"]}
 
 
+def weighed(**options):
+    """With how many rows this process scored in all."""
+
+    class Counting(Net):
+        def training_step(self, batch):
+            scored.append(0 if self.training or self.trainer.validating else len(batch[0]))
+            return super().training_step(batch)
+
+    torch.manual_seed(0)
+    scored, sampler = [], WeightedRandomSampler(torch.ones(ROWS), ROWS)
+    loader = noisy(sampler=sampler, batch_size=50 // options.get("devices", 1))
+    found = brief_weigh(Counting(), loader, val_dataloaders=validation(), **options)
+    return {"weights": found.weights, "helped": found.helped, "state": dict(found.module.named_parameters())}, sum(
+        scored
+    )
+
+
 def few_shot(batch_size, **options):
     learner = FewShotLearner(network(outputs=3), hypergradient="implicit", inner_steps=2, adapted_layers=["2"])
     trainer(STEPS, precision="64-true", **options).fit(learner, episodes(batch_size))
@@ -118,6 +137,7 @@ def main(strategy):
     torch.save(outcome(found), f"tuned-{os.environ.get('LOCAL_RANK', '0')}.pt")
     torch.save(searched(strategy="ddp", devices=2), f"searched-{os.environ.get('LOCAL_RANK', '0')}.pt")
     torch.save(unnamed(strategy="ddp", devices=2), f"unnamed-{os.environ.get('LOCAL_RANK', '0')}.pt")
+    torch.save(weighed(strategy="ddp", devices=2), f"weighed-{os.environ.get('LOCAL_RANK', '0')}.pt")
     for how in ("nan", "raise"):
         try:
             run(how, FailsOnOneRank(how), 30, regression_data(4), strategy="ddp")

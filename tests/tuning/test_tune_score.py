@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from torch.nn.functional import cross_entropy
 
 from lightning_bilevel import SetupError
-from lightning_bilevel.tuning.metric import choose_monitor, evident_mode
+from lightning_bilevel.ordinary.metric import choose_monitor, evident_mode
 from tests.ordinary_support import RATES, Classifier, Skewed, brief_tune
 from tests.tuning.test_tune_names import Tutorial
 

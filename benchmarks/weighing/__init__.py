@@ -1,0 +1,1 @@
+"""`weigh` against the cheap alternatives."""

@@ -1,0 +1,42 @@
+"""The arguments that `tune` and `weigh` share, and the numbered folder that each call gets."""
+
+import os
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+from lightning_bilevel import files
+from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.training.packages import is_a
+
+
+def with_length(name: str, options: dict[str, Any], max_steps: int | None) -> dict[str, Any]:
+    if max_steps is not None:
+        return {**options, "max_steps": check_count("max_steps", max_steps)}
+    if options.get("max_epochs") is None:
+        raise SetupError(f"`{name}` needs `max_steps` or `max_epochs`: the length of each training.")
+    return {**options, "max_epochs": check_count("max_epochs", options["max_epochs"])}
+
+
+def root_of(given: Any, strategy: Any) -> str:
+    root = os.fspath(given or os.getcwd())
+    if files.is_url(root) and is_a(strategy, "ModelParallelStrategy"):
+        raise SetupError("Lightning writes a sharded checkpoint to local paths only. Pass a local `default_root_dir`.")
+    return root.rstrip("/") if "://" in root else os.path.abspath(os.path.expanduser(root))
+
+
+def versions(parent: str) -> list[int]:
+    system, inner = files.system_of(parent)
+    paths = system.ls(inner, detail=False) if system.isdir(inner) else ()
+    names = (path.rstrip("/").rpartition("/")[2] for path in paths)
+    return [int(name[8:]) for name in names if name.startswith("version_") and name[8:].isdecimal()]
+
+
+def new_version(parent: str) -> str:
+    system, inner = files.system_of(parent)
+    system.makedirs(inner, exist_ok=True)
+    for number in count(max(versions(parent), default=-1) + 1):
+        with suppress(FileExistsError):  # Another call was quicker.
+            system.makedirs(f"{inner}/version_{number}", exist_ok=False)
+            break
+    return f"{parent}/version_{number}"
