@@ -1,6 +1,7 @@
 """How often each verdict says "helped" where nothing can be gained, and where a tenth of the loss can."""
 
 import argparse
+import copy
 import math
 import tempfile
 from collections.abc import Callable, Iterator
@@ -9,14 +10,17 @@ from typing import Any, NamedTuple
 
 import lightning as L
 import torch
-from optuna.distributions import IntDistribution
+from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.samplers import RandomSampler
+from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
-from torch.nn.functional import mse_loss
-from torch.utils.data import DataLoader, TensorDataset
+from torch.nn.functional import cross_entropy, mse_loss
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from benchmarks.running import Row, print_table
-from lightning_bilevel import BilevelAdapter, refit_gain, tune
+from benchmarks.weighing.jobs import Plain, fashion
+from lightning_bilevel import BilevelAdapter, DataWeighting, clean, refit_gain, tune, weigh
+from lightning_bilevel.training.side_runs import SILENT
 
 _ROWS, _WIDTH, _STEPS = 64, 24, 48
 _DECAYS = torch.logspace(-3, 1.5, 300).tolist()
@@ -115,6 +119,68 @@ def refit_run(seed: int, gain: float, rows: int, batch: int = 16) -> Run:
     return Run(found.helped, job.gain(start, end))
 
 
+def _images(seed: int, rows: int, wrong: float = 0.0) -> tuple[Any, Any, TensorDataset]:
+    """Loaders of 2,000 training images and of validation images, and a test set."""
+    torch.manual_seed(seed)
+    images, labels = fashion(seed)
+    train, validation, test = torch.randperm(len(labels)).tensor_split([2000, 2000 + rows])
+    given = (labels[train] + (torch.rand(2000) < wrong)) % 10
+    loader = DataLoader(TensorDataset(images[train], given), 100, shuffle=True)
+    return (
+        loader,
+        DataLoader(TensorDataset(images[validation], labels[validation]), rows),
+        TensorDataset(images[test], labels[test]),
+    )
+
+
+def _network(rate: float = 0.01) -> Plain:
+    return Plain(nn.Sequential(nn.Flatten(), nn.Linear(196, 32), nn.ReLU(), nn.Linear(32, 10)), cross_entropy, rate)
+
+
+def _true_gain(before: Any, after: Any, test: TensorDataset) -> float:
+    with torch.no_grad():
+        return float(1 - after.training_step(test[:]) / before.training_step(test[:]))
+
+
+def network_run(seed: int) -> Run:
+    """The rate starts too low."""
+    train, validation, test = _images(seed, 1000)
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"max_epochs": 5, "check_val_every_n_epoch": 5, "logger": False, "default_root_dir": folder}
+        call = partial(tune, _network(0.0105), train, val_dataloaders=validation, **options)
+        found = call(search={"optimizer.lr": CategoricalDistribution([0.03])}, trainings=6)
+        return Run(found.helped, _true_gain(call(trainings=1).module, found.module, test))
+
+
+def weigh_run(seed: int, wrong: float, rows: int, full: bool = False) -> Run:
+    """The true gain is that of the weighed training, whatever the verdict."""
+    train, validation, test = _images(seed, rows, wrong)
+    train = DataLoader(Subset(train.dataset, range(500)), 500) if full else train
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"max_epochs": 30 if full else 6, "check_val_every_n_epoch": 6, "logger": False}
+        found = weigh(module := _network(0.02), train, val_dataloaders=validation, default_root_dir=folder, **options)
+    plain, weighed = (copy.deepcopy(module) for _ in range(2))
+    for twin, callbacks in ((plain, []), (weighed, [DataWeighting()])):
+        L.Trainer(callbacks=callbacks, **SILENT | options).fit(twin, train, validation)
+    return Run(found.helped, _true_gain(plain, weighed, test))
+
+
+def clean_run(seed: int, wrong: float, rows: int) -> Run:
+    """Four classes that overlap. A part of one class's labels is moved to another. Half of the trusted rows judge.
+
+    The true gain is in the errors of a logistic regression.
+    """
+    torch.manual_seed(seed)
+    truth = torch.randint(4, (12_000,))
+    features = torch.randn(12_000, 8) + 2.2 * torch.eye(8)[truth]
+    given = truth[:1000] + ((truth[:1000] == 0) & (torch.rand(1000) < wrong))
+    found = clean(features[:1000], given, trusted=(features[1000:][: 2 * rows], truth[1000:][: 2 * rows]))
+    kept = torch.tensor(~found.table.suspect.to_numpy())
+    models = (LogisticRegression().fit(features[:1000][part], given[part]) for part in (slice(None), kept))
+    before, after = (1 - model.score(features[3000:], truth[3000:]) for model in models)
+    return Run(found.helped, 1 - after / before)
+
+
 CASES: dict[str, list[tuple[str, Callable[[int], Run], bool]]] = {
     name: [
         ("the best start, 12 rows", partial(run, gain=0.0, rows=12), False),
@@ -125,6 +191,16 @@ CASES: dict[str, list[tuple[str, Callable[[int], Run], bool]]] = {
     for name, run in (("tune", tune_run), ("refit_gain", refit_run))
 }
 CASES["tune"].append(("a value that only changes the luck", luck_run, False))
+CASES["tune"].append(("a network with a tenth to gain, 1,000 rows", network_run, True))
+CASES["weigh"] = [
+    ("clean data, 12 rows", partial(weigh_run, wrong=0.0, rows=12), False),
+    ("clean data, one full batch", partial(weigh_run, wrong=0.0, rows=300, full=True), False),
+    ("a tenth to gain, 1,000 rows", partial(weigh_run, wrong=0.14, rows=1000), True),
+]
+CASES["clean"] = [
+    ("right labels, 100 rows", partial(clean_run, wrong=0.0, rows=100), False),
+    ("a tenth of the errors to gain, 1,000 rows", partial(clean_run, wrong=0.25, rows=1000), True),
+]
 
 
 def rows(names: list[str], count: int) -> Iterator[Row]:

@@ -53,7 +53,7 @@ def _job(module: Any, inputs: Tensor, given: Tensor, truth: Tensor, rows: int, *
 
 
 @cache
-def _fashion(seed: int) -> tuple[Tensor, Tensor]:
+def fashion(seed: int) -> tuple[Tensor, Tensor]:
     images, labels = (column[15_000 * (seed % 4) :][:15_000] for column in fashion_images("train"))
     return functional.avg_pool2d(images.view(-1, 1, 28, 28), 2), labels
 
@@ -68,18 +68,18 @@ def _classifier() -> Plain:
 
 def systematic_labels(seed: int, _: argparse.Namespace) -> Job:
     """60% of five classes are moved to another."""
-    images, labels = _fashion(seed)
+    images, labels = fashion(seed)
     moved = (labels[:10_000] < 5) & (torch.rand(10_000) < 0.6)
     return _job(_classifier, images, labels[:10_000] + 5 * moved, labels, 500)
 
 
 def random_labels(seed: int, _: argparse.Namespace) -> Job:
-    images, labels = _fashion(seed)
+    images, labels = fashion(seed)
     return _job(_classifier, images, corrupt(labels[:10_000], 0.4, seed)[0], labels, 500)
 
 
 def clean_labels(seed: int, _: argparse.Namespace) -> Job:
-    images, labels = _fashion(seed)
+    images, labels = fashion(seed)
     return _job(_classifier, images, labels[:10_000], labels, 500)
 
 
@@ -103,7 +103,7 @@ def segmentation(seed: int, _: argparse.Namespace) -> Job:
             nn.Sequential(*layers, nn.Conv2d(8, 1, 3, padding=1)), functional.binary_cross_entropy_with_logits, 1e-2
         )
 
-    images = _fashion(seed)[0][:5200]
+    images = fashion(seed)[0][:5200]
     masks = (images > 0.1).float()
     given = torch.where(torch.rand(4000, 1, 1, 1) < 0.4, masks[:4000].roll(2, 3), masks[:4000])
     return _job(module, images + 0.3 * torch.randn_like(images), given, masks, 200, batch_size=64)
@@ -119,7 +119,7 @@ def cifar10n_worst(seed: int, paths: argparse.Namespace) -> Job:
 
 def sources(seed: int, _: argparse.Namespace) -> Job:
     """Ten sources of unequal size. Three are right, four confuse some classes, and three guess at times."""
-    images, labels = _fashion(seed)
+    images, labels = fashion(seed)
     groups, given = torch.multinomial(torch.arange(1.0, 11), 10_000, True), labels[:10_000].clone()
     for source in range(3, 7):
         rows = (groups == source) & ((given - source) % 5 < 2)

@@ -24,7 +24,8 @@ from lightning_bilevel.weighing.trainings import Outcome, Screened, Screening, U
 
 log = logging.getLogger(__name__)
 
-_SEEDS = (0, 1)
+_SEEDS = 2
+"""One more follows if they show a gain that their noise leaves in doubt."""
 _WORDING = Wording("the weights", "equal ones", "Most of the noise is between seeds. Longer trainings may calm it.")
 
 
@@ -42,7 +43,7 @@ def weigh(
 ) -> Weighing:
     """Learn how often to draw each training sample, or each group, and say whether that beats plain training.
 
-    It runs a plain and a weighed `Trainer.fit` of a new module on each of two seeds. `module` itself does not change.
+    It runs a plain and a weighed `Trainer.fit` of a new module on two or three seeds. `module` itself does not change.
 
     Args:
         module: Any LightningModule, or a function that builds one.
@@ -69,11 +70,16 @@ def weigh(
         task = partial(inspect, factory, runner.callbacks)
         (factory.objective, units, leak), doubt = first_dry_run(runner, task, 1, lambda: [Screening(groups, *asked)])
         folder, doubt = runner.ranks.on_first(lambda: new_version(f"{root}/weighing")), doubt or leak
-        seeds = _SEEDS[:1] if doubt else _SEEDS
-        with bars.progress(False if runner.ranks.rank else show, desc="Weighing", total=200 * len(seeds)) as bar:
-            train = partial(_train, runner, groups, units, folder, logger, bar)
-            plain, weighed = ([train(seed, learns) for seed in seeds] for learns in (False, True))
-        gain = _judge(factory.objective, plain, weighed, doubt)
+        with bars.progress(False if runner.ranks.rank else show, desc="Weighing", total=200 * _SEEDS) as bar:
+            plain, weighed = [], []
+            for seed in range(1 if doubt else _SEEDS + 1):
+                plain.append(_train(runner, groups, units, folder, logger, bar, seed, learns=False))
+                weighed.append(_train(runner, groups, units, folder, logger, bar, seed, learns=True))
+                gain = _judge(factory.objective, plain, weighed, doubt)
+                if seed + 1 >= _SEEDS and not (gain.helped is None and gain.amount > 0):
+                    break
+                bar.total = 200 * max(seed + 2, _SEEDS)
+            bar.total = bar.n
         kept = (weighed if gain.helped else plain)[0].module
         found = result_of(kept, [one.result for one in weighed], units, gain, folder)
         runner.ranks.on_first(lambda: _publish(found))
@@ -106,9 +112,9 @@ def _train(
 def _judge(objective: Objective, plain: list[Trained[Outcome]], weighed: list[Trained[Outcome]], doubt: str) -> Gain:
     before, after = ([one.result.scores for one in trainings] for trainings in (plain, weighed))
     name = f"`{objective.monitor}`{' on the held-out rows' if len(before[0]) > 1 else ''}"
-    # Two pairs leave one degree of freedom, and the four trainings two.
+    # Two pairs would leave one degree of freedom, where the four trainings leave two.
     by_seed = [[sum(scores) / len(scores) for scores in recipe] for recipe in (before, after)]
-    return measure_gain(before, after, name, objective.mode, _WORDING, () if doubt else by_seed, doubt)
+    return measure_gain(before, after, name, objective.mode, _WORDING, by_seed if len(before) == _SEEDS else (), doubt)
 
 
 def _publish(found: Weighing) -> None:

@@ -9,6 +9,7 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
+from torchmetrics import Metric
 
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.buffers import evaluating
@@ -144,7 +145,9 @@ class Influence:
         logged = run_upper(self._module, self._upper_loss, batch, self._index)
         if (name := choose_loss(logged, self._monitor, self._upper_loss)) is not None:
             return logged[name] * (self._sign if name == self._monitor else 1)  # type: ignore[no-any-return]
-        if losses := [name for name in logged if "loss" in name.lower()]:
+        if losses := [
+            name for name, value in logged.items() if "loss" in name.lower() and not isinstance(value, Metric)
+        ]:
             raise SetupError(
                 f"The validation loss {listing(losses)} has no gradient. Log it without `.item()` or `.detach()`, "
                 "or pass `upper_loss`, such as `lambda module, batch: module.training_step(batch, 0)`."

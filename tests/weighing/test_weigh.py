@@ -9,6 +9,7 @@ import torch
 from sklearn.metrics import average_precision_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import ConcatDataset, DataLoader, Subset
+from torchmetrics import MeanMetric
 
 from lightning_bilevel import SetupError, WeightedSampler
 from lightning_bilevel.cli import main
@@ -109,18 +110,20 @@ def test_bad_input_is_refused_before_any_training_and_the_advice_is_true(no_plot
     assert brief_weigh(Detached(), Noisy(), upper_loss=lambda module, batch: module.training_step(batch)).helped
 
 
-def test_a_module_of_pytorch_lightning_that_logs_only_its_accuracy(no_plot):
+def test_a_module_of_pytorch_lightning_that_logs_only_metrics(no_plot):
     class Other(pl.LightningModule):
         training_step, configure_optimizers = Net.training_step, Net.configure_optimizers
 
         def __init__(self):
             super().__init__()
-            self.net = Net().net
+            self.net, self.mean = Net().net, MeanMetric()
 
         def validation_step(self, batch):
             self.log("val_acc", (self.net(batch[0]).argmax(1) == batch[1]).float().mean())
+            self.mean(self.training_step(batch))
+            self.log("val_loss", self.mean)
 
-    found = brief_weigh(Other(), noisy(), val_dataloaders=validation())
+    found = brief_weigh(Other(), noisy(), val_dataloaders=validation(), monitor="val_acc")
     assert "`val_acc`" in found.verdict and average_precision_score(BAD, -found.table.score) > 0.95
 
 
