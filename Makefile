@@ -5,7 +5,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --d
 
 .PHONY: demo test test-slow test-oldest gpu-report lint reference
 
-demo: .venv/installed-examples
+demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
 test: .venv/installed-test
@@ -27,6 +27,10 @@ reference: .venv/installed-docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"

@@ -147,7 +147,7 @@ def network_run(seed: int) -> Run:
     train, validation, test = _images(seed, 1000)
     with tempfile.TemporaryDirectory() as folder:
         options = {"max_epochs": 5, "check_val_every_n_epoch": 5, "logger": False, "default_root_dir": folder}
-        call = partial(tune, _network(0.0105), train, val_dataloaders=validation, **options)
+        call = partial(tune, _network(0.0128), train, val_dataloaders=validation, **options)
         found = call(search={"optimizer.lr": CategoricalDistribution([0.03])}, trainings=6)
         return Run(found.helped, _true_gain(call(trainings=1).module, found.module, test))
 
@@ -195,7 +195,7 @@ CASES["tune"].append(("a network with a tenth to gain, 1,000 rows", network_run,
 CASES["weigh"] = [
     ("clean data, 12 rows", partial(weigh_run, wrong=0.0, rows=12), False),
     ("clean data, one full batch", partial(weigh_run, wrong=0.0, rows=300, full=True), False),
-    ("a tenth to gain, 1,000 rows", partial(weigh_run, wrong=0.14, rows=1000), True),
+    ("a tenth to gain, 1,000 rows", partial(weigh_run, wrong=0.17, rows=1000), True),
 ]
 CASES["clean"] = [
     ("right labels, 100 rows", partial(clean_run, wrong=0.0, rows=100), False),

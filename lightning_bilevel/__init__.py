@@ -2,7 +2,7 @@
 
 import logging
 
-from lightning_bilevel import _moved, learnable  # noqa: F401
+from lightning_bilevel import learnable
 from lightning_bilevel.callbacks import DissolvingCallback, GradientBudget, ReportCallback, Switch, SwitchCallback
 from lightning_bilevel.certificate import Certificate, Dissolved, certify, dissolve
 from lightning_bilevel.comparison import Comparison, compare
@@ -15,7 +15,12 @@ from lightning_bilevel.data import (
 from lightning_bilevel.derivatives.distributed.sharding import sum_of_squares
 from lightning_bilevel.errors import BilevelError, DivergenceError, SetupError
 from lightning_bilevel.gain import Gain
-from lightning_bilevel.labels import ImageFolderDataModule, NoisyLabelDataModule, SampleReweighting
+from lightning_bilevel.labels import (
+    ImageFolderDataModule,
+    NoisyLabelDataModule,
+    SampleReweighting,
+    saved_paths,  # noqa: F401
+)
 from lightning_bilevel.labels.cleaning import Cleaning, clean, correct
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.ordinary import BilevelAdapter

@@ -50,6 +50,14 @@ def test_demo():
     assert finished.stdout.rstrip().endswith("tensorboard --logdir runs/demo")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [path.stem for path in EXAMPLES.glob("gallery/*.py") if path.stem != "common"])
+def test_the_gallery(run, name, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "gallery")
+    run(f"gallery/{name}", "--steps", "5")
+    assert Path(f"runs/gallery/{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("rule", ["paper", "final"])
 def test_paper_sine(run, rule):
     assert run("paper_sine", "--sizes", "10", "--steps", "3", "--trials", "4", "--rule", rule).count("\n| ") == 6

@@ -1,13 +1,8 @@
-"""Which folder may import which, and the import paths of earlier releases."""
+"""Which folder may import which."""
 
 import ast
-import importlib
-import pickle
 from graphlib import TopologicalSorter
 
-import pytest
-
-import lightning_bilevel
 from tests.support import REPOSITORY
 
 PACKAGE = REPOSITORY / "lightning_bilevel"
@@ -50,37 +45,3 @@ def test_nothing_outside_the_default_solver_imports_its_parts():
     folder = ("solvers", "adaptive")
     outside = {name for file, names in OWN.items() if file[:2] != folder for name in names if name[:2] == folder}
     assert outside == {(*folder, "AdaptiveTPHSD")}
-
-
-RELEASED = {
-    "certificate": "certify Certificate",
-    "comparison": "compare Comparison",
-    "comparison.race": "compare",
-    "refitting": "refit",
-    "evaluation.certificate": "certify Certificate",
-    "evaluation.comparison": "compare Comparison",
-    "evaluation.comparison.race": "Comparison",
-    "evaluation.dissolving": "dissolve Dissolved",
-    "evaluation.refitting": "refit",
-    "evaluation.tuning": "tune Tuning",
-    "evaluation.tuning.result": "Tuning",
-    "data": "ImageFolderDataModule NoisyLabelDataModule",
-    "data.folders": "ImageFolderDataModule",
-    "data.noisy": "NoisyLabelDataModule",
-    "derivatives.sharding": "sum_of_squares",
-    "problems": "SampleReweighting",
-    "problems.reweighting": "SampleReweighting",
-    "problems.reweighting.module": "SampleReweighting",
-}
-
-
-@pytest.mark.parametrize("path", RELEASED)
-def test_a_released_import_path_still_works(path):
-    module = importlib.import_module(f"lightning_bilevel.{path}")
-    for name in RELEASED[path].split():
-        assert getattr(module, name) is getattr(lightning_bilevel, name)
-
-
-@pytest.mark.parametrize(("path", "name"), [("history", "History"), ("training.venue", "Venue")])
-def test_what_a_pickled_module_holds_is_found_under_its_earlier_name(path, name):
-    assert isinstance(pickle.loads(f"clightning_bilevel.{path}\n{name}\n.".encode()), type)

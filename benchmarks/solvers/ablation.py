@@ -142,7 +142,7 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
         {f"solvers.adaptive.{loop}_loop._WORTHWHILE": 1e-30 for loop in ("double", "single")},
     ),
     "share_of_g": ("few unscaled", {"solvers.adaptive.watchdog.Watchdog.lower_scale": math.inf}),
-    "swamping": ("few", {"solvers.adaptive.warm_up.below_swamping": nothing}),
+    "swamping": ("few", {"solvers.adaptive.warm_up.x_below_dominance": nothing}),
     "overfitting": ("few", {"solvers.adaptive.double_loop._OVERFITTED": math.inf}),
     "fresh_multiplier": (
         "few",

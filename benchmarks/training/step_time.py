@@ -27,7 +27,7 @@ from lightning_bilevel import (
     SineProblem,
 )
 from lightning_bilevel.data.images import NormalisedImages
-from lightning_bilevel.training.side_runs import Rehearsal
+from lightning_bilevel.training.side_runs import LossesOnly
 
 
 class Stopwatch(L.Callback):
@@ -157,7 +157,7 @@ def perceptron(width: int) -> tuple[LearnedWeightDecay, BilevelDataModule]:
 def _step_time(module: Any, data: Any, steps: int) -> float:
     watch = Stopwatch()
     with tempfile.TemporaryDirectory() as folder:
-        silent_trainer(steps, watch, Rehearsal(), default_root_dir=folder).fit(module, data)
+        silent_trainer(steps, watch, LossesOnly(), default_root_dir=folder).fit(module, data)
     return watch.step()
 
 

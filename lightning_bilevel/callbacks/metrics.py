@@ -37,8 +37,8 @@ class MetricsCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._unwritten, self._switches, self._numbers, self._tensors = None, None, {}, {}
-        self._publish(trainer)  # After a resume, a monitor may look before the next step.
-        run_of(trainer).after_step = partial(self._publish, trainer)
+        self._set_metrics(trainer)  # After a resume, a monitor may look before the next step.
+        run_of(trainer).after_step = partial(self._set_metrics, trainer)
         if trainer.is_global_zero and isinstance(pl_module.solver_state, PhasedState):
             for logger in trainer.loggers:
                 if isinstance(logger, TensorBoardLogger):
@@ -47,7 +47,7 @@ class MetricsCallback(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         switches = self._numbers.get("bilevel/switches", 0.0)
         eventful = switches != self._switches
-        metrics = self._publish(trainer) if eventful else self._numbers  # A switch may have halved the tolerance.
+        metrics = self._set_metrics(trainer) if eventful else self._numbers  # A switch may have halved the tolerance.
         self._switches = switches
         if eventful:
             self._write(trainer)
@@ -65,7 +65,7 @@ class MetricsCallback(Callback):
             run_of(trainer).after_step = None
         self._write(trainer)
 
-    def _publish(self, trainer: Trainer) -> dict[str, float]:
+    def _set_metrics(self, trainer: Trainer) -> dict[str, float]:
         run = run_of(trainer)
         metrics = {f"bilevel/{name}": number for name, number in run.figures.items()}
         if isinstance(state := run.state, PhasedState):

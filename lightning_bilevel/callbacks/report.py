@@ -226,7 +226,7 @@ def _phases(run: Run) -> str:
     steps = [str(switch["step"]) for switch in state.switches]
     where = ", ".join(steps if len(steps) <= 8 else [*steps[:4], "...", *steps[-3:]])
     switches = {0: "no switch", 1: f"1 switch (at step {where})"}.get(len(steps), f"{len(steps)} switches (at {where})")
-    moves = " This solver learns x in both phases." * isinstance(run.solver, AdaptiveTPHSD)
+    moves = " This solver learns x in both phases." if isinstance(run.solver, AdaptiveTPHSD) else ""
     return (
         f"{head}: {state.steps - state.restoring_steps} steps in TMG and {state.restoring_steps} in FRG, "
         f"with {switches}. It ended in {PHASE_NAMES[state.phase]}.{moves}"

@@ -125,7 +125,7 @@ def examine(
         guess_will_do = not (thorough or feasible or multiplier is None or problem.region)
         with suppress(OutOfBudget):
             found = _with_curvature(constraint, found, iterations, thresholds)
-            found = _with_stationarity(constraint, found, iterations * (not guess_will_do), thresholds, multiplier)
+            found = _with_stationarity(constraint, found, 0 if guess_will_do else iterations, thresholds, multiplier)
             if feasible and found.lower_minimum and (thorough or found.stationary):
                 around = Neighbourhood(oracle, iterations, thresholds.stationarity_tolerance, lengths, distance)
                 judged = _judged_by(around, found, thresholds)

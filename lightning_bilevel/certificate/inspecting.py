@@ -20,7 +20,7 @@ from lightning_bilevel.derivatives.torch_compat.internals import uncompiled
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.training.history import History, device_config_of
 from lightning_bilevel.training.loss_context import BatchTransfer, side_oracle
-from lightning_bilevel.training.side_runs import SILENT, attached_trainer, check_module, lent, quiet_trainer
+from lightning_bilevel.training.side_runs import SILENT, attached_trainer, check_module, preserving_data, quiet_trainer
 
 
 @contextmanager
@@ -77,7 +77,7 @@ def _on(module: Any, device: torch.device) -> Iterator[None]:
 def _batches(module: Any, upper: Any, lower: Any, plugin: PrecisionPlugin, limit: int | None) -> Any:
     datamodule = upper if isinstance(upper, LightningDataModule) else None
     transfer, trainer = BatchTransfer(module, datamodule, plugin, module.device), attached_trainer(module)
-    with ExitStack() as stack, lent(datamodule), randomness.preserved(randomness.HOST):
+    with ExitStack() as stack, preserving_data(datamodule), randomness.preserved(randomness.HOST):
         if transfer.has_hooks and trainer is None:  # A hook may ask it for the stage.
             with quiet_trainer():
                 module.trainer = trainer = Trainer(accelerator="cpu", **SILENT)

@@ -30,7 +30,7 @@ from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.copying import copy_module
 from lightning_bilevel.training.fingerprint import Fingerprint
 from lightning_bilevel.training.history import device_config_of
-from lightning_bilevel.training.side_runs import SILENT, Rehearsal, fresh_options
+from lightning_bilevel.training.side_runs import SILENT, LossesOnly, fresh_options
 
 PROBE_STEPS = 8
 _PLACE = {"accelerator", "devices", "precision", "plugins"}
@@ -105,7 +105,7 @@ class Track:
                 "num_sanity_val_steps": 0,
                 **self.options,
             }
-            callbacks = copy.deepcopy(callback_list(options.pop("callbacks", None))) if full else [Rehearsal()]
+            callbacks = copy.deepcopy(callback_list(options.pop("callbacks", None))) if full else [LossesOnly()]
             options["callbacks"] = [Recorder(record, steps, self.bar), ReportCallback(enabled=False), *callbacks]
             options.update({"logger": self._logger(record)} if full else {"limit_val_batches": 0})
             trainer = Trainer(

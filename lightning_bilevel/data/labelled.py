@@ -98,7 +98,7 @@ class Labelled(Batcher):
             return tuple(self.batch(index))
         row = int(self._rows[index])
         sample = self.dataset[row]
-        return (split(sample) or [sample])[0], self.labels[row], *[index] * self._numbered
+        return (split(sample) or [sample])[0], self.labels[row], *([index] if self._numbered else [])
 
     def batch(self, indices: Tensor | slice) -> list[Any]:
         positions = torch.arange(*indices.indices(len(self))) if isinstance(indices, slice) else indices
@@ -111,7 +111,7 @@ class Labelled(Batcher):
             inputs, labels = self._split(self.collate([self.dataset[row] for row in rows.tolist()]), int(rows[0]))
             if torch.as_tensor(labels).flatten().tolist() != self._own_labels[rows].tolist():
                 raise SetupError("`collate_fn` reorders or drops samples, so their weights would be mixed up.")
-        return [inputs, self.labels.index_select(0, rows), *[positions] * self._numbered]
+        return [inputs, self.labels.index_select(0, rows), *([positions] if self._numbered else [])]
 
     def _read(self) -> Tensor:
         if isinstance(self.dataset, NormalisedImages):

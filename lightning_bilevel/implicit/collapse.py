@@ -24,7 +24,7 @@ def has_collapsed(oracle: Oracle, start: Pair) -> bool:
     return size < _SHRUNK * first_size or sensitivity(oracle) < _INSENSITIVE * sensitivity(oracle, start)
 
 
-def below_swamping(oracle: Oracle, norm: float, first_norm: float) -> Tensor | None:
+def x_below_dominance(oracle: Oracle, norm: float, first_norm: float) -> Tensor | None:
     """If a penalty makes up nearly all of ‖H‖, which is about `norm`: the x at which it stops doing so.
 
     y is then all but pinned, and the hypergradient is lost in the noise of the batches. Weights on the data also shrink
@@ -34,7 +34,7 @@ def below_swamping(oracle: Oracle, norm: float, first_norm: float) -> Tensor | N
         return None
     scale, x = measure_scale(oracle, oracle.origin, first_norm), oracle.x
     norm = greatest = _norm_at(oracle, x)
-    for _ in range(_STRIDES * bool(scale.growth.any())):
+    for _ in range(_STRIDES if scale.growth.any() else 0):
         weaker = oracle.geometry.project(scale.move(x, -_STRIDE * scale.growth))
         if not (less := _norm_at(oracle, weaker)) < _SWAMPED * norm:
             return x if x is not oracle.x and _typical_at(oracle, x) / typical < norm / greatest else None

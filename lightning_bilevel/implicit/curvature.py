@@ -78,7 +78,7 @@ def leave_saddle(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum | None
         point = Pair(lower.point.x, oracle.geometry.advance(lower, side * direction))
         with suppress(NonFinite):
             there, loss = oracle.read(oracle.lower(point).value, oracle.upper_value(point))
-            found += [(loss, point)] * (there < bar)
+            found += [(loss, point)] if there < bar else []
     return min(found, key=lambda side: side[0])[1] if found else None
 
 

@@ -165,11 +165,11 @@ class UpperEscapes:
             if found is None:
                 break
             gain, point = point.loss - found.loss, found
-            slow = (slow + 1) * (gain <= max(least_gain, _SLOW * (loss - point.loss)))
+            slow = slow + 1 if gain <= max(least_gain, _SLOW * (loss - point.loss)) else 0
             if slow == 2:
                 break
         (x, y), moves_x = point.lower.point, bool(direction.x.any())
-        away = Pair((x - self.point.x) * moves_x, (y - self.point.y) * (not moves_x))
+        away = Pair(x - self.point.x, torch.zeros_like(y)) if moves_x else Pair(torch.zeros_like(x), y - self.point.y)
         if point.loss < loss - self.noise:
             yield point
         elif point is not start and away.joined().any():

@@ -77,7 +77,7 @@ def solve_lower(
         if lower.smooth and not short and fraction < _BACKTRACKS[1]:  # The step misjudged which entries are free.
             nearer, passes = _proximal_gradient(oracle, nearer), passes - _PROXIMAL_STEPS
             (moved,) = oracle.read((nearer.point.y - lower.point.y).norm())
-            radius = max(radius, moved, bool(moved) * root_epsilon(rows) * size)  # Beside a maximum they hardly move.
+            radius = max(radius, moved, root_epsilon(rows) * size if moved else 0)  # Beside a maximum they hardly move.
         lower, before, (residual,) = nearer, residual, oracle.read(nearer.feasibility)
         if not radius or short_steps >= (2 if residual > before / 2 else _SHORT_STEPS):
             return LowerSolution(lower, short)

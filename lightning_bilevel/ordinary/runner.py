@@ -26,7 +26,7 @@ from lightning_bilevel.training.device_config import DeviceConfig
 from lightning_bilevel.training.history import device_config_of
 from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.training.packages import PACKAGES, for_trainer_of, is_a, package_of
-from lightning_bilevel.training.side_runs import SILENT, fresh_options, lent, quiet_trainer
+from lightning_bilevel.training.side_runs import SILENT, fresh_options, preserving_data, quiet_trainer
 
 T = TypeVar("T")
 
@@ -150,7 +150,7 @@ class Runner:
         with tempfile.TemporaryDirectory() as supervisor.folder, quiet_trainer(), randomness.seeded(0):
             try:
                 module, data = factory.module(setting), factory.datamodule(setting)
-                borrowed, solver = lent(data, factory.validation), getattr(module, "solver", None)
+                borrowed, solver = preserving_data(data, factory.validation), getattr(module, "solver", None)
                 holds_upper = factory.is_bilevel and not _train_y_alone(module, callbacks)
                 if factory.is_bilevel:
                     supervisor.solver = solver

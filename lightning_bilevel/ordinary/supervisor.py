@@ -33,7 +33,7 @@ from lightning_bilevel.training.history import History
 from lightning_bilevel.training.loaders import Loaders, each_loader
 from lightning_bilevel.training.optimizer import run_of
 from lightning_bilevel.training.packages import is_a
-from lightning_bilevel.training.side_runs import Rehearsal, patched, quiet_trainer
+from lightning_bilevel.training.side_runs import LossesOnly, patched, quiet_trainer
 
 T = TypeVar("T")
 
@@ -79,7 +79,7 @@ def mean_metric(trainer: Trainer, name: str, ranks: Ranks) -> float:
     return sum(ranks.gather(lambda: own)) / ranks.size
 
 
-class Supervisor(Rehearsal, Generic[T]):
+class Supervisor(LossesOnly, Generic[T]):
     """It comes first, so that it sets x and the seed before another callback looks. `steps` are those of a dry run.
 
     Under an `EarlyStopping` or a `ModelCheckpoint` on the monitored metric, the best validation's weights count.

@@ -57,15 +57,16 @@ class Multistart:
     def __str__(self) -> str:
         runs = sum(end.runs for end in self.solutions + self.unsolved) + len(self.failures)
         count = len(self.solutions)
-        lines = [f"{runs} runs reached {count} local solution{'s' * (count != 1)}." if count else self._none_solved()]
-        lines += [f"{'f':>14}{'g':>14}  runs  x", *map(_line, self.solutions)] * bool(count)
+        solutions = "1 local solution" if count == 1 else f"{count} local solutions"
+        lines = [f"{runs} runs reached {solutions}." if count else self._none_solved()]
+        lines += [f"{'f':>14}{'g':>14}  runs  x", *map(_line, self.solutions)] if count else []
         if any(end.undercut for end in self.solutions):
             lines.append("* The lower loss has a lower minimum at this x, so the point ranks last whatever its f.")
         if count and (unsolved := sum(end.runs for end in self.unsolved)):
             lines.append(f"Not certified: {unsolved} of the runs. `unsolved` holds their ends.")
         if self.failures:
             lines.append(f"Failed: {len(self.failures)} of the runs. The first error: {self.failures[0]}")
-        return "\n".join(lines + ["A lower solution may lie where no start led."] * bool(count))
+        return "\n".join([*lines, "A lower solution may lie where no start led."] if count else lines)
 
     def _none_solved(self) -> str:
         verdict = self.unsolved[0].certificate.verdict
@@ -74,4 +75,4 @@ class Multistart:
 
 def _line(end: LocalSolution) -> str:
     x = ", ".join(f"{name} = {describe(value)}" for name, value in end.module.upper_values().items())
-    return f"{end.upper_loss:14.6g}{end.lower_loss:14.6g}{end.runs:6}  {x}{' *' * end.undercut}"
+    return f"{end.upper_loss:14.6g}{end.lower_loss:14.6g}{end.runs:6}  {x}{' *' if end.undercut else ''}"

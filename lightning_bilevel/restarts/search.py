@@ -19,7 +19,14 @@ from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.copying import copy_module
 from lightning_bilevel.training.history import History, device_config_of
 from lightning_bilevel.training.optimizer import run_of
-from lightning_bilevel.training.side_runs import SILENT, Unreported, check_module, fresh_options, lent, quiet_trainer
+from lightning_bilevel.training.side_runs import (
+    SILENT,
+    Unreported,
+    check_module,
+    fresh_options,
+    preserving_data,
+    quiet_trainer,
+)
 
 _LARGEST = 2000
 """Unknowns."""
@@ -124,6 +131,6 @@ class _Search:
         problem.x.write(start.x)
         problem.y.write(start.y)
         options = {**self.options, "callbacks": [_Seeking(), *callback_list(self.options.get("callbacks"))]}
-        with lent(self.data):
+        with preserving_data(self.data):
             Trainer(**fresh_options(options)).fit(twin, self.data)
         return twin.to(self.module.device)

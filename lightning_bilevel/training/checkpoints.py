@@ -61,6 +61,8 @@ def migrate(state: Saved, version: int) -> Saved:
             state = _adaptive_2(state)
     if version <= 3 and isinstance(old := state.get("descent"), Mapping) and "next_measurement" in old:
         state = {**state, "descent": _descent_3(old)}
+    if version <= 3 and isinstance(old := state.get("coordinates"), Mapping) and "crowding" in old:
+        state = {**state, "coordinates": {name.replace("crowding", "x_per_sample"): item for name, item in old.items()}}
     return state
 
 

@@ -13,7 +13,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from lightning_bilevel.errors import SetupError, check_choice, listing, quoted
 from lightning_bilevel.training.optimizer import run_of
-from lightning_bilevel.training.side_runs import Rehearsal, Unreported
+from lightning_bilevel.training.side_runs import LossesOnly, Unreported
 
 
 def parse(returned: Any) -> tuple[list[Optimizer], list[LRSchedulerConfig]]:
@@ -104,7 +104,7 @@ def _report_missing(trainer: Any, config: LRSchedulerConfig) -> None:
     """It is no error in a refit, which may lack the validation loader, or if a wrapped module's hook logs it."""
     logged = listing(trainer.callback_metrics)
     missing = f"ReduceLROnPlateau watches {quoted(config.monitor)}, but the fit has logged only {logged}."
-    is_side_run = any(isinstance(callback, Rehearsal | Unreported) for callback in trainer.callbacks)
+    is_side_run = any(isinstance(callback, LossesOnly | Unreported) for callback in trainer.callbacks)
     if config.strict and not (is_side_run or run_of(trainer).problem.is_adapted):
         raise SetupError(f"{missing} Log it, or correct `monitor`.")
     warnings.warn(f"{missing} The rate stays as it is.", stacklevel=2)

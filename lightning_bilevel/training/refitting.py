@@ -19,7 +19,7 @@ from lightning_bilevel.training.side_runs import (
     Unreported,
     check_module,
     fresh_options,
-    lent,
+    preserving_data,
     quiet_trainer,
     untrained_copy,
 )
@@ -60,7 +60,7 @@ def refit(
     if finishing.shortfall:
         warnings.warn(
             f"The refit has not converged, so its score may wrong x: {finishing.shortfall}. Raise `max_steps`."
-            + " Or leave it out, to have them finish it." * (max_steps is not None),
+            + ("" if max_steps is None else " Or leave it out, to have them finish it."),
             stacklevel=2,
         )
     elif not finishing.checked:
@@ -91,7 +91,7 @@ def train_afresh(
         **trainer_options,
     }
     options["callbacks"] = callback_list(options.get("callbacks", Unreported()))
-    with quiet_trainer(), lent(data), randomness.preserved(randomness.all_sources(device)):
+    with quiet_trainer(), preserving_data(data), randomness.preserved(randomness.all_sources(device)):
         Trainer(max_steps=steps, **fresh_options(options)).fit(twin, data)
     refitted: Module = twin.to(device)
     return refitted

@@ -31,7 +31,7 @@ SILENT: dict[str, Any] = {
 }
 
 
-class Rehearsal(Callback):
+class LossesOnly(Callback):
     """Marks a fit of which only the losses are read, so that nothing draws conclusions from it."""
 
 
@@ -65,7 +65,7 @@ def untrained_copy(module: Module) -> Module:
 
 
 @contextmanager
-def lent(data: Any, validation: Any = None) -> Iterator[None]:
+def preserving_data(data: Any, validation: Any = None) -> Iterator[None]:
     """Give a DataModule back to the Trainer that it had, and loaders back with their own generators as they were."""
     owner, held = getattr(data, "trainer", None), list(vars(data).values()) if hasattr(data, "trainer") else [data]
     generators = [item for item in held if isinstance(item, torch.Generator)]

@@ -26,19 +26,19 @@ def migrate(folder: Folder, job: Job, name: str | None) -> None:
     """Write the journal of a folder of format 3. Its own files stay, and so does a copy of its result."""
     try:
         state = folder.load(FORMAT_3)
-        settings, steering, trainings = state["settings"], state["steering"], state["trainings"]
+        settings, learned, trainings = state["settings"], state["steering"], state["trainings"]
     except Exception as error:
         raise SetupError(
             f"{folder.path}/{FORMAT_3} is damaged or too old. To start anew, leave out `resume`."
         ) from error
     distributions, sign = job.space.distributions, job.factory.objective.sign
     check_same(
-        name, "size of x", len(steering["next_x"]) if steering else 0, (job.untrained and len(job.untrained.x)) or 0
+        name, "size of x", len(learned["next_x"]) if learned else 0, (job.untrained and len(job.untrained.x)) or 0
     )
     check_same(name, "monitor", trainings[0]["monitored"] is not None, job.factory.objective.monitor is not None)
-    search = steering["search"] if steering else {}
+    search = learned["search"] if learned else {}
     known = {digest(seen["x"]): seen for seen in (search["centre"], *search["near"])} if search else {}
-    tried, checks = iter(steering["tried"] if steering else ()), dict(state["checks"])
+    tried, checks = iter(learned["tried"] if learned else ()), dict(state["checks"])
     records: dict[int, Record] = {}
 
     def record_of(training: dict[str, Any], start: Record) -> Record:
@@ -59,7 +59,7 @@ def migrate(folder: Folder, job: Job, name: str | None) -> None:
         check_same(name, "search", sorted(searched), sorted(job.space.inside(params)))
         start = Record(len(records), params or job.space.own, is_start=not index, folder=folder.path)
         records[index] = record = record_of(training, start)
-        if steering:  # It kept the hypergradients of the five nearest trainings.
+        if learned:  # It kept the hypergradients of the five nearest trainings.
             x, loss = next(tried)
             seen = known.get(digest(x), {"gradient": 0 * x, "dead": training["outcome"] == "dead", "weak": False})
             scale = None if index else Scale(**search["scales"])

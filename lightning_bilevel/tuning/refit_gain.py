@@ -56,7 +56,7 @@ def refit_gain(
     """
     check_module(module := uncompiled(module))
     check_count("seeds", seeds, at_least=2)
-    callbacks = [Finishing()] * (max_steps is None) + callback_list(trainer_options.pop("callbacks", None))
+    callbacks = ([Finishing()] if max_steps is None else []) + callback_list(trainer_options.pop("callbacks", None))
     schedule = History.of(module).schedule_options(steps := refit_steps(module, max_steps))
     options = {"devices": 1, "logger": False, **schedule, **trainer_options, "callbacks": callbacks}
     runner = Runner(Factory(module, data, None, {**options, "max_steps": steps}))

@@ -242,7 +242,7 @@ def _table(trainings: Sequence[Training], best: int, score: str) -> str:
     for index, training in enumerate(trainings):
         loss = f"{training.search_score:.5g}" if math.isfinite(training.search_score) else "-"
         values = (_literal(training.values.get(name, math.nan), 3)[:20] for name in names)
-        rows.append([str(training.number), loss, *values, training.outcome + ", kept" * (index == best)])
+        rows.append([str(training.number), loss, *values, training.outcome + (", kept" if index == best else "")])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
     count = len(names_in(trainings))

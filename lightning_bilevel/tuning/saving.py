@@ -100,14 +100,14 @@ def _shallow(logger: Any) -> Any:
 def save(result: Tuning, logs: Logs) -> None:
     log.info("%s", result)
     try:
-        _publish(result, Folder(result.folder), logs.loggers)
+        _write_files(result, Folder(result.folder), logs.loggers)
     except OSError as error:
         log.warning("The table and the plot could not be written: %s. The result is whole.", error)
     for logger in logs.loggers:
         logger.finalize("success")
 
 
-def _publish(result: Tuning, folder: Folder, loggers: Sequence[Any]) -> None:
+def _write_files(result: Tuning, folder: Folder, loggers: Sequence[Any]) -> None:
     names, text, monitored = names_in(result.trainings), io.StringIO(), [result.monitor] if result.monitor else []
     rows = (
         (

@@ -172,7 +172,7 @@ class SharedStudy:
     def checkpoint(self, record: Record) -> str:
         return f"{schema.folder_of(record.folder, f'{record.name}.ckpt', self.folder).path}/{record.name}.ckpt"
 
-    def publish(self, best: Record) -> None:
+    def save_best(self, best: Record) -> None:
         self.folder.copy(self.checkpoint(best), BEST)
 
     def remove_checkpoints(self, history: History) -> None:

@@ -76,7 +76,7 @@ class Worker:
             )
         best, gain = conclude(history, job.doubt, self._how_to_continue())
         module = kept[best.number] if best.number in kept else self._restore(best)
-        on_first(partial(self.study.publish, best))
+        on_first(partial(self.study.save_best, best))
         return result_of(job, history, best, gain, module, reason, self.logs.folder, on_first(self.study.snapshot))
 
     def _ask(self, bar: Any) -> Task | tuple[str, History]:

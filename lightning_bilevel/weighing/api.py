@@ -82,7 +82,7 @@ def weigh(
             bar.total = bar.n
         kept = (weighed if gain.helped else plain)[0].module
         found = result_of(kept, [one.result for one in weighed], units, gain, folder)
-        runner.ranks.on_first(lambda: _publish(found))
+        runner.ranks.on_first(lambda: _write_files(found))
     return found
 
 
@@ -117,7 +117,7 @@ def _judge(objective: Objective, plain: list[Trained[Outcome]], weighed: list[Tr
     return measure_gain(before, after, name, objective.mode, _WORDING, by_seed if len(before) == _SEEDS else (), doubt)
 
 
-def _publish(found: Weighing) -> None:
+def _write_files(found: Weighing) -> None:
     log.info("%s", found)
     kept, other = ("weighed", "plain") if found.helped else ("plain", "weighed")
     files.move(f"{found.folder}/{kept}_1.ckpt", f"{found.folder}/{BEST}")

@@ -120,7 +120,7 @@ def test_steps_that_shrink_below_the_range_of_their_squares_do_no_harm(dtype):
 def test_most_wrong_labels_get_a_negative_logit(options, scale, batch_size, precision):
     module = Weighted(**options)
     fit(module, 200, labelled(batch_size, scale), precision=precision)
-    assert module.solver_state.coordinates.crowding
+    assert module.solver_state.coordinates.x_per_sample
     assert share_right(module) > (0.6 if "decay" in options else 0.75)
 
 
@@ -150,6 +150,6 @@ def test_x_is_released_only_if_held_out_rows_confirm_its_moves(informative):
     labels = torch.randint(3, (2400,))
     inputs = torch.randn(2400, 50) + informative * 0.4 * torch.randn(3, 50)[labels]
     fit(module := Prototypes(), 120, DataLoader(TensorDataset(inputs[:400], labels[:400]), 32, shuffle=True))
-    assert module.solver_state.coordinates.crowding
+    assert module.solver_state.coordinates.x_per_sample
     assert any(module.released) == informative
     assert (((inputs[400:] @ module.y).argmax(1) == labels[400:]).float().mean() > 0.9) == informative

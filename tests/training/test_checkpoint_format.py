@@ -15,9 +15,20 @@ import pytest
 import torch
 from optuna.distributions import CategoricalDistribution
 
-from lightning_bilevel import BOME, TPHSD, AdaptiveTPHSD, BoxProblem, SetupError, SineProblem, compare
+from lightning_bilevel import (
+    BOME,
+    TPHSD,
+    AdaptiveTPHSD,
+    BoxProblem,
+    SampleReweighting,
+    SetupError,
+    SineProblem,
+    compare,
+)
+from lightning_bilevel.cli import main
 from lightning_bilevel.comparison import RunRecord
 from lightning_bilevel.solvers.storage import dump_state
+from tests.images import write_colours
 from tests.ordinary_support import RATES, Classifier, Skewed, brief_tune
 from tests.support import SOLVERS, Regression, Trace, Weighted, fit, flat, labelled, regression_data
 from tests.tuning_support import VALIDATION, Ridge, losses, outcomes, quiet_tune, ridge_data
@@ -123,6 +134,21 @@ def test_an_earlier_comparison_stays_readable_and_is_not_overwritten(version):
     assert contents(released) < contents("comparison")
 
 
+def test_the_class_paths_in_a_checkpoint_of_the_command_line_of_formats_1_and_2_still_lead_to_their_classes(
+    monkeypatch,
+):
+    monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
+    write_colours(Path("train"), 5)
+    brief = ["--data.image_size=8", "--data.batch_size=2", "--model.report_accuracies=false", "--trainer.max_steps=1"]
+    main(["fit", "--model=SampleReweighting", "--data.train=train", *brief])
+    saved = torch.load(next(Path("lightning_logs").rglob("last.ckpt")))
+    saved["hyper_parameters"]["_class_path"] = "lightning_bilevel.problems.reweighting.module.SampleReweighting"
+    saved["datamodule_hyper_parameters"]["_class_path"] = "lightning_bilevel.data.folders.ImageFolderDataModule"
+    torch.save(saved, "old.ckpt")
+    main(["fit", "--ckpt_path=old.ckpt", "--trainer.max_steps=2"])
+    assert SampleReweighting.load_from_checkpoint("old.ckpt").x.equal(saved["state_dict"]["x"])
+
+
 def assert_holds(now, saved):
     if isinstance(saved, dict):
         for key, item in saved.items():
@@ -167,6 +193,8 @@ def test_a_state_opens_whole(name, version):
 def test_an_earlier_state_is_migrated(name, version):
     saved, now = opened(name, version)
     if version == 3:
+        if "coordinates" in saved:
+            saved["coordinates"]["x_per_sample"] = saved["coordinates"].pop("crowding")
         assert_holds(now, {key: item for key, item in saved.items() if key != "descent"})
         assert_descent(saved["descent"], now["descent"])
         return
@@ -174,7 +202,7 @@ def test_an_earlier_state_is_migrated(name, version):
     assert_holds(now, {key: saved[key] for key in same if key in saved})
     assert now["descent"]["peak_norm"] == saved["descent"]["peak_slope"] > 0
     if "multiplier" in saved:
-        assert now["coordinates"]["crowding"] == saved["restraint"]["crowding"]
+        assert now["coordinates"]["x_per_sample"] == saved["restraint"]["crowding"]
     (assert_format_1 if version == 1 else assert_format_2)(saved, now)
 
 

@@ -38,7 +38,7 @@ from tests.tuning_support import (
 
 @pytest.fixture(autouse=True)
 def no_plot(monkeypatch):
-    monkeypatch.setattr("lightning_bilevel.tuning.saving._publish", lambda *_: None)
+    monkeypatch.setattr("lightning_bilevel.tuning.saving._write_files", lambda *_: None)
 
 
 @pytest.mark.parametrize(("form", "start"), [*zip(FORMS, cycle([300.0, 1e-5])), ("logarithm", 1e-5), ("root", 300.0)])

@@ -28,7 +28,7 @@ FASTER = {"lr": CategoricalDistribution([0.05])}
 
 @pytest.fixture(autouse=True)
 def no_plot(monkeypatch):
-    monkeypatch.setattr("lightning_bilevel.tuning.saving._publish", lambda *_: None)
+    monkeypatch.setattr("lightning_bilevel.tuning.saving._write_files", lambda *_: None)
 
 
 class Line(L.LightningModule):

@@ -24,7 +24,7 @@ from lightning_bilevel.labels.reweighting.predictions import predict
 from lightning_bilevel.labels.reweighting.saved_findings import add_to_checkpoints
 from lightning_bilevel.labels.reweighting.suspects import draw_suspects, write_suspects
 from lightning_bilevel.training.copying import copy_module
-from lightning_bilevel.training.side_runs import Rehearsal
+from lightning_bilevel.training.side_runs import LossesOnly
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ class FindingsCallback(Callback):
                 self._best = {"step": step, "losses": losses, "state": state}
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if any(isinstance(callback, Rehearsal) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+        if any(isinstance(callback, LossesOnly) for callback in trainer.callbacks):  # type: ignore[attr-defined]
             return
         data: NoisyLabelDataModule = trainer.datamodule  # type: ignore[attr-defined]
         save_last(trainer)

@@ -18,7 +18,7 @@ from lightning_bilevel.labels.reweighting import checks, named_models
 from lightning_bilevel.labels.reweighting.findings import FindingsCallback
 from lightning_bilevel.problems.supervised import SupervisedProblem
 from lightning_bilevel.solvers import LowerOnly
-from lightning_bilevel.training.side_runs import Rehearsal
+from lightning_bilevel.training.side_runs import LossesOnly
 
 
 class SampleReweighting(SupervisedProblem):
@@ -117,7 +117,7 @@ class SampleReweighting(SupervisedProblem):
     def on_train_start(self) -> None:
         """A tuning trains under x itself, and has no findings."""
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        if isinstance(self.solver, LowerOnly) and any(isinstance(callback, Rehearsal) for callback in callbacks):
+        if isinstance(self.solver, LowerOnly) and any(isinstance(callback, LossesOnly) for callback in callbacks):
             rows = torch.arange(len(self.x), device=self.x.device)
             self.weights.copy_(self._weights_of_x(rows, self.given_labels).detach())
 

@@ -12,7 +12,7 @@ from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
 
 _REMEASURE = 0.9
 """The scale of a few entries is measured again after a move of this many units."""
-_LARGE, _CROWDED = 100, 0.25
+_LARGE, _LEAST_PER_SAMPLE = 100, 0.25
 """x is held back when dim(x) ≥ 100 and dim(x) ≥ n/4, for n upper samples."""
 _DAMPING, _RADIUS = 0.01, 2.5
 """With c = max(dim(x)/n, 1): δ ≥ 0.01 c^1.5 ‖H‖, and x's root mean square move is at most 2.5 c^-¼ units, or 1."""
@@ -29,20 +29,20 @@ class Coordinates:
 
     scale: Scale = field(default_factory=Scale)
     measured_at: Tensor | None = None
-    crowding: float = 0.0
-    """c, or zero if x is not held back."""
+    x_per_sample: float = 0.0
+    """The entries of x for each upper sample, or zero if x is not held back."""
     centre: Tensor | None = None
     held_out: HeldOutTest = field(default_factory=HeldOutTest)
 
     @property
     def damping(self) -> float:
-        return 0.0 if self.held_out.passed else float(min(_DAMPING * self.crowding**1.5, 1.0))
+        return 0.0 if self.held_out.passed else float(min(_DAMPING * self.x_per_sample**1.5, 1.0))
 
     def decide(self, oracle: Oracle, hold_back: bool | None) -> None:
         samples = oracle.upper_samples()
-        crowding = len(oracle.x) / samples if samples else 0.0
-        if hold_back or (hold_back is None and len(oracle.x) >= _LARGE and crowding >= _CROWDED):
-            self.crowding, self.centre = max(crowding, 1.0), oracle.x if self.centre is None else self.centre
+        x_per_sample = len(oracle.x) / samples if samples else 0.0
+        if hold_back or (hold_back is None and len(oracle.x) >= _LARGE and x_per_sample >= _LEAST_PER_SAMPLE):
+            self.x_per_sample, self.centre = max(x_per_sample, 1.0), oracle.x if self.centre is None else self.centre
 
     def gradient(
         self, oracle: Oracle, at: Pair, hypergradient: Tensor, first_norm: float, watchdog: Watchdog
@@ -69,6 +69,6 @@ class Coordinates:
 
     def _confine(self, centre: Tensor, before: Tensor, x: Tensor) -> Tensor:
         """The nearest point in the ball, which is never too small for the x `before`."""
-        radius = max(_RADIUS * self.crowding**-0.25, 1.0) * len(x) ** 0.5
+        radius = max(_RADIUS * self.x_per_sample**-0.25, 1.0) * len(x) ** 0.5
         away, room = self.scale.between(centre, x), self.scale.between(centre, before).norm().clamp_min(radius)
         return self.scale.move(centre, away.mul_((room / away.norm()).clamp_max(1.0)))

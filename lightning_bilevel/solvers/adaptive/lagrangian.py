@@ -89,7 +89,8 @@ class AugmentedLagrangian:
         d, lower = oracle.upper(point), linearise(oracle, point)
         implicit = hypergradient(oracle, lower, d, _INNER_STEPS)
         gradient, reduced = oracle.read(Pair(d.x, d.y).norm(), Pair(implicit.x, implicit.y).norm())
-        self.iterate, self.multiplier = list(point), implicit.multiplier * (reduced < gradient)
+        self.iterate = list(point)
+        self.multiplier = implicit.multiplier if reduced < gradient else 0 * implicit.multiplier
         self.jacobian, self.bfgs = jacobian_norm(oracle, lower, 2) or 1.0, Bfgs(_SLACK * size)
         if reduced <= root_epsilon(point.y) ** 0.5 * gradient:  # Stationary already, to √ε in f.
             self.idle_rounds = _PATIENCE

@@ -54,7 +54,7 @@ class NewtonLoop(Loop):
             watchdog.keep(oracle, level, coordinates.scale, lower.point)
         found = hypergradient(oracle, lower, d, _ITERATIONS, _TOLERANCE, solve=conjugate_gradients)
         gradient = coordinates.gradient(oracle, lower.point, found.x, first_norm, watchdog)
-        if coordinates.crowding:
+        if coordinates.x_per_sample:
             coordinates.held_out.update(oracle, lower.point, d)
         step = self.adam.descend(oracle, gradient) if self.noisy else self.rprop.step(gradient, 1.0)
         return Pair(coordinates.move(oracle, step), lower.point.y)

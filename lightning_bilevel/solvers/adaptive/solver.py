@@ -156,7 +156,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
         """
         convex, problem = state.convexity.convex, oracle.problem
         of_use = bool(convex or problem.seeks_local_solution or not problem.upper_samples)
-        return convex is not None and of_use and not (state.coordinates.crowding or state.noise.in_either)
+        return convex is not None and of_use and not (state.coordinates.x_per_sample or state.noise.in_either)
 
     def _switch(self, oracle: Oracle, state: AdaptiveState) -> None:
         if not state.switches:
@@ -209,7 +209,7 @@ class AdaptiveTPHSD(Solver[AdaptiveState]):
             notes.append(
                 f"A move of x was taken back {'once' if returns == 1 else f'{returns} times'}, as it did not help."
             )
-        if state.coordinates.crowding and not state.coordinates.held_out.passed:
+        if state.coordinates.x_per_sample and not state.coordinates.held_out.passed:
             notes.append(
                 "x is large for the upper data, so it was held back from fitting them exactly and will not "
                 "be stationary. Judge it by `refit`, and compare with `hold_back=False`."

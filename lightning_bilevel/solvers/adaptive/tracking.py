@@ -43,14 +43,14 @@ def track(oracle: Oracle, state: AdaptiveState, loop: Loop, selects: bool) -> Pa
         state.double_loop, state.convexity.next_test = DoubleLoop(), 0
         state.descent, state.feasibility.mean_v = Descent(retreats=descent.retreats), None
         return state.jump(point)
-    may_memorise = state.coordinates.crowding and loop is state.single_loop and not state.noise.in_lower
+    may_memorise = state.coordinates.x_per_sample and loop is state.single_loop and not state.noise.in_lower
     if level and may_memorise and (point := warm_up.cold_start(oracle, watchdog)):
         return state.jump(point)
 
     x, v, hypergradient = oracle.x, lower.y, None
     if d and image:
         v, hypergradient = _step_multiplier(oracle, state, lower, d, image, selects)
-        if state.coordinates.crowding:
+        if state.coordinates.x_per_sample:
             state.coordinates.held_out.update(oracle, oracle.origin, d)
     del d, image  # On a large model each vector that is alive counts.
     warm_up.observe(oracle, watchdog, level, judged_f - f, descent.is_racing)

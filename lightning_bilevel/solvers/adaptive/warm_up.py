@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lightning_bilevel.derivatives import Oracle, Pair
 from lightning_bilevel.implicit import Scale, measure_scale
-from lightning_bilevel.implicit.collapse import below_swamping, has_collapsed
+from lightning_bilevel.implicit.collapse import has_collapsed, x_below_dominance
 from lightning_bilevel.numerics.statistics import Mean
 from lightning_bilevel.solvers.adaptive.watchdog import Watchdog
 from lightning_bilevel.solvers.descent import Descent
@@ -55,7 +55,7 @@ class WarmUp:
     def restart(self, oracle: Oracle, watchdog: Watchdog, level: Mean, descent: Descent) -> Pair | None:
         """If x swamps H at the start, or y has learned nothing and has collapsed: its start, under a weaker x."""
         first_norm, is_first = descent.peak_norm, self.previous is None and not self.restarts
-        if is_first and (x := below_swamping(oracle, descent.curvature.norm, first_norm)) is not None:
+        if is_first and (x := x_below_dominance(oracle, descent.curvature.norm, first_norm)) is not None:
             self.restarts += 1
             return self._begin(oracle, watchdog, x)
         learned = level.value < watchdog.first_loss - _LEVELLED * abs(watchdog.first_loss)
