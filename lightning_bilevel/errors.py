@@ -15,6 +15,10 @@ class SetupError(BilevelError, ValueError):
     """The problem, its data, an option or a checkpoint cannot be used as given."""
 
 
+class OutputExists(SetupError):
+    """A result would overwrite something."""
+
+
 class BadStart(SetupError):
     """A loss is not finite where the run begins."""
 

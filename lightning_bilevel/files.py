@@ -5,13 +5,15 @@ import os
 import re
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import OutputExists, SetupError
 
 Location = str | os.PathLike[str]
 
@@ -68,6 +70,45 @@ def opened(path: Location, mode: str = "rb") -> IO[Any]:
         system.makedirs(inner.rpartition("/")[0], exist_ok=True)
     stream: IO[Any] = system.open(inner, mode.replace("x", "w"), **text)
     return stream
+
+
+@contextmanager
+def creating(path: Location) -> Iterator[Path]:
+    """A local draft, file or folder, that gets the name `path` once it is whole, and only if that is still free."""
+    try:
+        _check_free(path)
+        if beside := None if is_url(path) else Path(path).absolute().parent:
+            beside.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=beside, prefix=".draft-") as folder:
+            yield (draft := Path(folder, "draft"))
+            _check_free(path)
+            (_upload if is_url(path) else _rename)(draft, path)
+    except OSError as error:
+        raise SetupError(f"{path} was not written: {error}") from error
+
+
+def _check_free(path: Location) -> None:
+    if exists(path):
+        raise OutputExists(f"{path} exists, and is not overwritten. Pass another --output.")
+
+
+def _rename(draft: Path, path: Location) -> None:
+    """A rename would replace a file that came since the last look, which a hard link never does."""
+    try:
+        os.link(draft, path)
+    except OSError:  # The name is taken, the draft is a folder, or the file system has no links.
+        _check_free(path)
+        draft.rename(path)
+
+
+def _upload(draft: Path, url: Location) -> None:
+    try:
+        for file in filter(Path.is_file, draft.rglob("*") if draft.is_dir() else [draft]):
+            with opened(located(url, *file.relative_to(draft).parts), "xb") as stream:
+                stream.write(file.read_bytes())
+    except BaseException:
+        remove(url)
+        raise
 
 
 def remove(path: Location) -> None:

@@ -42,6 +42,8 @@ def at_face_value() -> AbstractContextManager[Any]:
 OMISSIONS = {
     "Nothing": nullcontext,
     "The prior of even errors": lambda: patch.object(noise, "_EVEN_ERRORS", 0),
+    "The prior on the share of errors": lambda: patch.object(noise, "_usual", lambda counts: counts),
+    "Scaling the features": lambda: patch.object(heads, "_relevance", lambda rows, *_: torch.ones(rows.shape[1])),
     "Fitting the noise matrix": lambda: held_fixed("log_matrix"),
     "Fitting the temperature": lambda: held_fixed("sharpness"),
     "Training under the noise": at_face_value,

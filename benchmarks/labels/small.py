@@ -99,7 +99,8 @@ def ours(features: Any, given: Any, wrong: Any) -> list[float]:
     return [average_precision_score(wrong, table.probability_wrong.fillna(0)), f1_score(wrong, table.suspect), seconds]
 
 
-def cleanlab(model: Any, features: Any, given: Any, wrong: Any) -> list[float]:
+def cleanlab_findings(model: Any, features: Any, given: Any) -> tuple[Any, Any, float]:
+    """Which labels it flags, their quality, and the seconds."""
     from cleanlab.filter import find_label_issues
     from cleanlab.rank import get_label_quality_scores
 
@@ -110,7 +111,12 @@ def cleanlab(model: Any, features: Any, given: Any, wrong: Any) -> list[float]:
         model, numbers, given, cv=StratifiedKFold(5, shuffle=True, random_state=0), method="predict_proba"
     )
     flagged, quality = find_label_issues(given, beliefs, n_jobs=1), get_label_quality_scores(given, beliefs)
-    return [average_precision_score(wrong, -quality), f1_score(wrong, flagged), time.process_time() - began]
+    return flagged, quality, time.process_time() - began
+
+
+def cleanlab(model: Any, features: Any, given: Any, wrong: Any) -> list[float]:
+    flagged, quality, seconds = cleanlab_findings(model, features, given)
+    return [average_precision_score(wrong, -quality), f1_score(wrong, flagged), seconds]
 
 
 def averaged(method: Callable[..., list[float]], data: Data) -> list[float]:

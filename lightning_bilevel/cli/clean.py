@@ -18,6 +18,7 @@ def run_clean(words: list[str]) -> None:
     add = parser.add_argument
     add("--label", metavar="COLUMN", help="the labels' column, unless it is called label, class, target or category")
     add("--trusted", metavar="DATA", help="a second folder or file whose labels are right, or a review's decisions.csv")
+    add("--groups", metavar="COLUMN", help="each row's patient, recording or the like, whose rows share a fold")
     add("--output", default=".", metavar="FOLDER", help="for suspects.csv and suspects.html")
     add(
         "--model",

@@ -4,9 +4,14 @@ import unicodedata
 from collections.abc import Sequence
 
 
+def cased(name: object) -> str:
+    """The same for names that differ only in spaces, or in how an accent is encoded."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split())
+
+
 def plain(name: object) -> str:
-    """The same for names that differ only in case, in spaces, or in how an accent is encoded."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    """As `cased`, and whatever the case."""
+    return cased(name).casefold()
 
 
 def find(name: object, names: Sequence[object]) -> int | None:

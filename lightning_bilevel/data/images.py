@@ -13,8 +13,10 @@ from torch import Tensor
 
 from lightning_bilevel.errors import SetupError
 
-UNREADABLE = (OSError, ValueError, SyntaxError, EOFError, struct.error, Image.DecompressionBombError)
+UNREADABLE = (OSError, ValueError, SyntaxError, EOFError, MemoryError, struct.error, Image.DecompressionBombError)
 """What Pillow raises for a broken file."""
+_LARGEST = 4096
+"""A larger image is shrunk at once, since what follows takes several times its memory."""
 _WHITES = (1, 255, 4095, 65535)
 _OUTLIERS = 1
 """The percentage of the brightest pixels that have no say in which value is white."""
@@ -49,7 +51,7 @@ def read_what_opens(paths: Sequence[Path], size: int) -> tuple[Tensor, dict[int,
                     image = ImageOps.fit(image, (size, size), Image.Resampling.BILINEAR)
                 images[index] = np.asarray(image).transpose(2, 0, 1)
             except UNREADABLE as error:
-                broken[index] = str(error)
+                broken[index] = str(error) or type(error).__name__
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(read_some, range(threads)))
@@ -62,6 +64,7 @@ def read_image(path: Path, size: int) -> Image.Image:
         file.draft(None, (2 * size, 2 * size))
         file.load()
         turn = _turn(file)
+        file.thumbnail((max(2 * size, _LARGEST),) * 2, reducing_gap=None)
         image = file.copy() if turn is None else file.transpose(turn)
     if image.mode.startswith(("I", "F")):
         image = _eight_bit(image)

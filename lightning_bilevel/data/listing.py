@@ -10,13 +10,14 @@ from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from lightning_bilevel.errors import SetupError
+from lightning_bilevel.errors import SetupError, listing
 
 log = logging.getLogger(__name__)
 
 # HEIC is listed so that such a file is named as unreadable, and not passed over, where Pillow lacks the plugin.
 _IMAGE = re.compile(r"\.(jpe?g|jpe|jfif|png|bmp|gif|tiff?|webp|p[pgb]m|avif|jp2|hei[cf])", re.IGNORECASE)
 _CLUTTER = {"__MACOSX", "@eaDir", "__pycache__", "$RECYCLE.BIN"}
+_SPLIT = re.compile(r"(train|val|valid|validation|dev|eval|test)(ing)?([_ -]?(set|data|images))?\d*", re.IGNORECASE)
 
 
 class LabelledFile(NamedTuple):
@@ -66,6 +67,12 @@ def _list(folder: Path, other: Path | None, taken: set[Hashable]) -> list[Labell
         raise SetupError(
             f"{folder} has no images in class folders{f' (skipped: {counts})' * bool(skipped)}. Lay them out as "
             f"{folder}/<class>/<image>."
+        )
+    names = sorted({file.label for file in found})
+    if 2 * len(splits := list(filter(_SPLIT.fullmatch, names))) > len(names):
+        raise SetupError(
+            f"The folders {listing(splits)} in {folder} are splits, not classes. Pass one that holds a folder of "
+            f"images for each class, such as {folder / splits[0]}."
         )
     if skipped:
         log.warning("Skipped %d in %s: %s.", skipped.total(), folder, counts)

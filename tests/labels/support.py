@@ -5,11 +5,16 @@ import io
 from pathlib import Path
 from random import Random
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import nn
 from torch.utils.data import TensorDataset
 
 from lightning_bilevel import NoisyLabelDataModule, SampleReweighting
+from lightning_bilevel.labels.cleaning.decisions import as_frame
+from lightning_bilevel.labels.cleaning.image_folder import ImageFolder
+from lightning_bilevel.labels.cleaning.table_files import read_table
 
 
 def blobs(count, seed):
@@ -64,3 +69,19 @@ def as_csv(rows, **dialect):
 
 def write_shops(path, label="kind"):
     Path(path).write_text(as_csv(shops(label)), encoding="utf-8")
+
+
+def write_bitmaps(folder, seed=0, classes=("red", "green", "blue")):
+    """Twelve images of each colour, all of one size in bytes. The first of each class has the next one's colour."""
+    random = np.random.default_rng(seed)
+    for channel, name in enumerate(classes):
+        Path(folder, name).mkdir(parents=True)
+        for number in range(12):
+            pixels = random.integers(0, 60, (8, 8, 3)) + 180 * (np.arange(3) == (channel + (number == 0)) % 3)
+            Image.fromarray(pixels.astype("uint8")).save(Path(folder, name, f"{number}.bmp"))
+
+
+def decisions_on(path, new, label="label"):
+    """With no search: for some rows the new label, or None to drop them."""
+    path = Path(path)
+    return as_frame(ImageFolder(path, path) if path.is_dir() else read_table(path, label), new)

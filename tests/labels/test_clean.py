@@ -78,6 +78,7 @@ def test_a_folder_with_a_trusted_one_a_broken_image_and_the_cache(stray, tmp_pat
     main(["clean", "photos"])
     assert colour_model == [1, 1]  # The trial of the size, and the broken file.
     assert {row["suspect"] for row in read("suspects.csv")} == {"0"}
+    assert messages.getvalue().count("Review the suspects") == 1
 
 
 def test_a_column_of_image_paths(stray, colour_model):
@@ -101,6 +102,7 @@ def test_numbers_stay_numbers_and_formulas_stay_text():
     ("words", "message"),
     [
         ("absent", "absent does not exist"),
+        ("splits", "'train', 'val' in splits are splits, not classes"),
         ("photos --label kind", "--label does not apply"),
         ("photos --trusted shops.csv", "Pass a folder"),
         ("photos --output shops.csv", "Nothing can be written"),
@@ -110,6 +112,8 @@ def test_numbers_stay_numbers_and_formulas_stay_text():
 )
 def test_mistakes(stray, words, message, monkeypatch):
     write_shops("shops.csv")
+    for split in ("train", "val"):
+        write_colours(Path("splits", split), 1)
     monkeypatch.setitem(sys.modules, "huggingface_hub", None)
     with pytest.raises(SystemExit, match=message):
         main(["clean", *words.split()])

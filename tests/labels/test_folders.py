@@ -218,3 +218,10 @@ def test_deep_images_that_are_alike_stay_so(top, brightest):
         Image.fromarray(pixels).save("scan.tif")
         means.append(np.mean(read_image(Path("scan.tif"), 32)))
     assert means[1] == pytest.approx(means[0], rel=0.1)
+
+
+def test_a_very_large_image_is_shrunk_before_it_is_converted(monkeypatch):
+    monkeypatch.setattr("lightning_bilevel.data.images._LARGEST", 20)
+    Image.new("I;16", (100, 50), 65535).save("large.png")
+    image = read_image(Path("large.png"), 8)
+    assert (image.size, image.getpixel((0, 0))) == ((20, 10), (255, 255, 255))

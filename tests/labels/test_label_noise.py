@@ -21,7 +21,7 @@ def test_em_recovers_the_matrix_and_the_temperature_and_the_probabilities_are_ca
     noise = Noise.first_guess(logits, labels, nobody, 3).improved(logits, labels, nobody, labels, 100)
     torch.testing.assert_close(noise.log_matrix.exp(), MATRIX, atol=0.03, rtol=0)
     assert noise.sharpness == pytest.approx(1.5, rel=0.15)
-    doubt, wrong = judge(logits.split(999), labels, noise, torch.arange(8000)).probabilities, (labels != truth).float()
+    doubt, wrong = judge(logits.split(999), labels, noise).probabilities, (labels != truth).float()
     for low, high in ((0, 0.1), (0.1, 0.9), (0.9, 1.1)):
         band = (doubt >= low) & (doubt < high)
         assert float(doubt[band].mean()) == pytest.approx(float(wrong[band].mean()), abs=0.05)

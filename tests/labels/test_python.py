@@ -9,6 +9,7 @@ import torch
 
 from lightning_bilevel import NoisyLabelDataModule, SetupError, clean
 from lightning_bilevel.labels.cleaning import trial
+from lightning_bilevel.labels.cleaning.frames import aligned
 from lightning_bilevel.labels.reweighting.cross_fitting import CrossFit
 from tests.labels.support import moved
 
@@ -49,6 +50,22 @@ def test_features_and_labels_in_any_form(data, labels, brief):
     assert np.flatnonzero(clean(data, labels).table.suspect).tolist() == WRONG
 
 
+def test_a_series_is_matched_by_its_index():
+    index = pd.Index([2, 0, 1])
+    assert aligned(pd.Series(list("abcd")), index, "label").tolist() == list("cab")
+    assert aligned(pd.Series(list("abc"), list("xyz")), index, "label").tolist() == list("abc")
+    for other in ([0, 1, 5], [0, 1, 2, 2]):
+        with pytest.raises(SetupError, match=r"lacks or repeats.*to_numpy"):
+            aligned(pd.Series("a", other), index, "label")
+
+
+def test_labels_and_a_mask_follow_a_shuffled_frame(brief):
+    shuffled, labels = pd.DataFrame(INPUTS.numpy()).sample(frac=1, random_state=0), pd.Series(LABELS.numpy())
+    table = clean(shuffled, labels, trusted=pd.Series(np.arange(90) < 5)).table.sort_index()
+    assert table.label.equals(labels.rename("label"))
+    assert table.index[table.probability_wrong.isna()].tolist() == list(range(5))
+
+
 def test_a_trusted_mask_and_a_trusted_pair(brief):
     found = clean(INPUTS, LABELS, trusted=(trusted := np.arange(90) % 10 == 1))
     assert np.flatnonzero(found.table.suspect).tolist() == WRONG
@@ -61,8 +78,8 @@ def test_a_trusted_mask_and_a_trusted_pair(brief):
     ("arguments", "message"),
     [
         ((INPUTS,), "pass its labels"),
-        ((INPUTS, LABELS[:5]), "5 labels for 90 rows"),
-        ((INPUTS, torch.eye(3)[LABELS]), "one class for each row"),
+        ((INPUTS, LABELS[:5]), "5 entries for 90 rows"),
+        ((INPUTS, torch.eye(3)[LABELS]), "one entry for each row"),
         ((frame(), "sort"), "no column 'sort'"),
         ((frame().assign(tags=[["a", "b"], ["a"]] * 45), "tags"), "several labels"),
         ((object(), LABELS), "Pass a path, a DataFrame or an array"),

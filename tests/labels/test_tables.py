@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import sys
 import unicodedata
 from pathlib import Path
@@ -10,12 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from PIL import Image
 
 from lightning_bilevel import SetupError
 from lightning_bilevel.labels.cleaning import cells, columns
 from lightning_bilevel.labels.cleaning.features import Features
-from lightning_bilevel.labels.cleaning.sources import from_tables
-from lightning_bilevel.labels.cleaning.table_files import in_memory, read_table
+from lightning_bilevel.labels.cleaning.frames import in_memory
+from lightning_bilevel.labels.cleaning.samples import from_tables
+from lightning_bilevel.labels.cleaning.table_files import read_table
 from tests.labels.support import as_csv, shops
 
 ROWS = shops()
@@ -43,6 +46,7 @@ SAVED = {
     "BOM": TEXT.encode("utf-8-sig"),
     "UTF-16": TEXT.encode("utf-16"),
     "UTF-16 with no mark": TEXT.encode("utf-16-le"),
+    "UTF-16 from a Mac": ("\ufeff" + TEXT).encode("utf-16-be"),
     "macOS accents": unicodedata.normalize("NFD", TEXT),
     "a title and a note": f"Shops, by kind\nkind,,,,,\n\n{TEXT}\nExported today\n",
     "empty rows and columns": TEXT.replace("\n", ",,\n,,,\n\n"),
@@ -66,7 +70,10 @@ def test_a_file_as_people_save_it(name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "no header"),
+        ("", "is empty"),
+        ("\ufeff\r\n", "is empty"),
+        ('// exported\n{"x": 1, "kind": "bar"}\n', "Line 1 .* not a JSON object"),
+        (as_csv(changed(5, lambda _: "")), "has 0 samples to judge"),
         (as_csv(ROWS[:1]), "no rows"),
         (as_csv(ROWS[1:]), "no column 'kind'.*header row"),
         (TEXT.replace('"New York, NY"', "New York, NY"), r"Line \d+ .* has 7 cells"),
@@ -80,7 +87,7 @@ def test_a_file_as_people_save_it(name):
         ('[{"kind": "bar"},\n{"kind": "inn"}]', "Line 1 .* Save it as JSON Lines"),
         (as_csv([row[0], row[-1]] for row in ROWS), "no column to judge.*identifiers: 'id'"),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_a_refusal_names_its_cause(content, message):
     with pytest.raises(SetupError, match=message):
@@ -89,18 +96,23 @@ def test_a_refusal_names_its_cause(content, message):
 
 def test_rows_keep_their_places_beside_skipped_ones(messages):
     found = loaded(as_csv([ROWS[0], [*ROWS[1][:4], "two\nlines", ""], [], *ROWS[2:]]))
-    assert (found.keys[0], found.table.lines[found.keys[0]]) == (1, 5)
+    assert (found.rows[0], found.table.lines[found.rows[0]]) == (1, 5)
     assert "no label or nothing else, first on line 2" in messages.getvalue()
 
 
 def test_a_trusted_table_is_matched_by_names_and_no_row_is_in_both():
     rows = [[cell.upper() for cell in ROWS[0]], *([*row[:-1], row[-1].upper()] for row in ROWS[2:4])]
     found = loaded(TEXT, trusted=as_csv([row[::-1] for row in rows], delimiter=";"))
-    assert found.keys == [0, *range(3, 60)]
+    assert found.rows == [0, *range(3, 60)]
     assert [found.classes[label] for label in found.labels[58:]] == ["tea room", "bar"]
     torch.testing.assert_close(found.features[58:], loaded(TEXT).features[1:3])
     with pytest.raises(SetupError, match=r"trusted\.csv has no column 'city'"):
         loaded(TEXT, trusted=TEXT.replace("city", "town"))
+
+
+@pytest.mark.parametrize("name", ["喫茶", "\x1b[31mcafé\x1b[0m"])
+def test_utf8_is_not_taken_for_windows_1252_however_odd_its_text(name):
+    assert name in loaded(TEXT.replace("café", name)).classes
 
 
 def test_the_options():
@@ -126,6 +138,13 @@ def test_numbers(cell, mark, value):
         ("paid", lambda row: str(row * 7919 % 10007), "Numbers"),
         ("shop_id", lambda row: f"s{row % 5}", "Categories"),
         ("size", lambda row: ["1", "2", "3", "4+"][row % 4 // 2 + row % 3], "Categories"),
+        ("income", lambda row: str(20_000 + 37 * row * row), "Numbers"),
+        ("nummer", lambda row: str(row * 7 % 60), "Left out as identifiers"),
+        ("patient", lambda row: f"Patient {row % 30}", "Groups"),
+        ("patient_id", lambda row: str(row // 2), "Groups"),
+        ("doctor_id", lambda row: f"Dr {chr(65 + row % 26)} Lee", "Groups"),
+        ("product", lambda row: f"P{row // 2}", "Categories"),
+        ("body mass index", lambda row: str(row // 2), "Numbers"),
         ("country", lambda row: "fr", "Left out as constant"),
     ],
 )
@@ -156,7 +175,9 @@ FORMATS = {
     "Parquet": lambda: saved("to_parquet"),
     "xlsx": lambda: saved("to_excel"),
     "xlsx with two sheets and a margin": workbook,
+    "xlsx with text among the numbers": lambda: saved("to_excel", na_rep="n/a"),
     "JSON Lines": LINES.encode,
+    "JSON Lines with each label in a list": lambda: re.sub(r'"kind":("[^"]*")', r'"kind":[\1]', LINES).encode(),
     "JSON Lines from PowerShell": lambda: LINES.replace("\n", "\r\n\r\n").encode("utf-16"),
     "gzip": lambda: gzip.compress(TEXT.encode()),
     "JSON Lines in gzip": lambda: gzip.compress(LINES.encode()),
@@ -166,7 +187,7 @@ FORMATS = {
 @pytest.mark.parametrize("name", FORMATS)
 def test_another_format_gives_the_same(name):
     clean, other = loaded(TEXT), loaded(FORMATS[name]())
-    assert (other.classes, other.keys) == (clean.classes, clean.keys)
+    assert (other.classes, other.rows) == (clean.classes, clean.rows)
     torch.testing.assert_close((other.features, other.labels), (clean.features, clean.labels))
 
 
@@ -177,12 +198,38 @@ def test_a_dataframe_gives_the_same():
     )
 
 
+def features_of(column):
+    frame = pd.DataFrame({"x": column, "label": np.arange(len(column)) % 2})
+    return from_tables(in_memory(frame, None, ""), None, (), Features()).features
+
+
+@pytest.mark.parametrize(
+    "spell", [pd.Timedelta, str, pd.Timedelta.isoformat, pd.Timedelta.to_pytimedelta, lambda one: str(one)[7:]]
+)
+def test_a_duration_is_its_seconds(spell):
+    seconds = np.arange(40) * 737 + 5
+    durations = pd.Series([spell(one) for one in pd.to_timedelta(seconds, unit="s")], dtype=object)
+    torch.testing.assert_close(features_of(durations), features_of(seconds))
+
+
+def test_categories_are_merged_by_case_only_if_their_labels_are_alike_and_none_is_cut():
+    assert features_of(["a", "A", "b", "b"] * 20).shape[1] == 3
+    assert features_of(["a", "a", "A", "A", "b", "b"] * 20).shape[1] == 2
+    assert features_of([f"P{row // 4}" for row in range(2000)]).shape[1] == 500
+
+
+@pytest.mark.parametrize("cell", [{"bytes": b"", "path": None}, bytes(100), Image.new("L", (2, 2))], ids=range(3))
+def test_images_in_cells_are_refused_by_name(cell):
+    with pytest.raises(SetupError, match="'x' holds images"):
+        features_of([cell] * 20)
+
+
 @pytest.mark.parametrize("label", [None, "5", "-1"])
 def test_a_file_without_a_header(label, messages):
     rows = [list(row) for row in ROWS[1:]]
     rows[9][2] = "5"  # No header, although it holds the label's number.
     found = loaded(as_csv(rows), label)
-    assert (found.keys, found.labels.tolist()) == (list(range(60)), loaded(TEXT).labels.tolist())
+    assert (found.rows, found.labels.tolist()) == (list(range(60)), loaded(TEXT).labels.tolist())
     assert "The labels are in the column '5'" in messages.getvalue()
 
 
@@ -196,14 +243,14 @@ def test_a_missing_reader_names_its_extra(monkeypatch):
 def test_a_row_is_the_one_that_pandas_gives():
     rows = [*ROWS[:4], [""] * 6, [], *ROWS[4:30], ROWS[0], ["  "], [*ROWS[30][:4], "two\n\nlines", "bar"], *ROWS[31:]]
     found = loaded(as_csv(rows, lineterminator="\r\n"))
-    assert pd.read_csv("table.csv").loc[found.keys, "id"].tolist() == [row[0] for row in ROWS[1:]]
+    assert pd.read_csv("table.csv").loc[found.rows, "id"].tolist() == [row[0] for row in ROWS[1:]]
     lines = Path("table.csv").read_text().splitlines()
-    assert [lines[found.table.lines[key] - 1][:4] for key in found.keys] == [row[0] for row in ROWS[1:]]
+    assert [lines[found.table.lines[key] - 1][:4] for key in found.rows] == [row[0] for row in ROWS[1:]]
 
 
 def test_bare_quotes_join_no_rows():
     text = as_csv(ROWS, delimiter="\t").replace("\tKöln", '\t"Köln', 1).replace("NY\t", 'NY"\t')
-    assert loaded(text).keys == list(range(60))
+    assert loaded(text).rows == list(range(60))
 
 
 @pytest.mark.parametrize("spell", [str, lambda numbers: str(np.array(numbers)), lambda numbers: str(numbers)[1:-1]])

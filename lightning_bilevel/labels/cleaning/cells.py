@@ -22,6 +22,7 @@ _NUMBERS = {
     )
     for decimal, group in ((".", ","), (",", "."))
 }
+_DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d(\.\d+)?)?|p\d+dt[\d.hms]+")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"([a-z]+,? )?(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{2,4}}|\d\d?[a-z.]*[- ]{_MONTH}[- ,]+\d{{2,4}}"
@@ -56,15 +57,23 @@ def is_gap(cell: str) -> bool:
     return cell in GAPS or (cell[0] == "#" and bool(_SPREADSHEET_ERROR.fullmatch(cell)))
 
 
+def is_filled(cell: Any) -> bool:
+    """For a cell of any type."""
+    return cell.size > 0 if isinstance(cell, np.ndarray) else bool(text_of(cell))
+
+
 def is_date(cell: str) -> bool:
     return len(cell) <= _LONGEST and bool(_DATE.fullmatch(cell))
 
 
 def number(cell: str, decimal: str) -> float:
-    """With `decimal` as the point and the other mark between thousands. NaN if it is no finite number."""
+    """With `decimal` as the point and the other mark between thousands. A duration is in seconds. Else NaN."""
     if len(cell) > _LONGEST:
         return math.nan
     if not _NUMBERS[decimal].fullmatch(cell):
+        if _DURATION.fullmatch(cell):
+            spelled = cell.upper() if cell[0] == "p" else cell + ":00" * (cell.count(":") == 1)
+            return float(pd.to_timedelta(spelled, errors="coerce") / pd.Timedelta(seconds=1))
         cell = _DRESSING.sub("", cell).replace("−", "-")
         if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):
             cell = "-" + cell.strip("()-")

@@ -4,29 +4,37 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from PIL.Image import Image
 
 from lightning_bilevel.data.class_names import plain
 from lightning_bilevel.data.listing import is_image
 from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.labels.cleaning import cells
-from lightning_bilevel.labels.cleaning.table import LARGEST_CELL
+from lightning_bilevel.labels.reweighting.groups import FOLDS
 
-NUMBERS, CATEGORIES, TEXT, VECTORS, IMAGES = USED = ("Numbers", "Categories", "Text", "Vectors", "Images")
+LARGEST_CELL = 10_000_000
+"""Characters."""
 _NEARLY_ALL = 0.9
 _FEW_VALUES, _SAMPLE = 20, 50
 _GAP_WORDS = 3
 """Beside many different numbers, so few different words stand for gaps, however often they occur."""
 _SENTENCE = 25
 """Characters."""
-_IDENTIFIER = re.compile(
-    r"(?i:^$|(^|[\W_])(id|uuid|guid|key|index|idx|row|no|nr|number|unnamed: \d+)\.?$|^id[\W_]|^#$)|[a-z]I[dD]$"
-)
+_IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key)$|^id[\W_])|[a-z]I[dD]$")
+_COUNTER = re.compile(r"^#?$|(^|[\W_])(index|idx|row|no|nr|number|unnamed: \d+)\.?$", re.IGNORECASE)
+"""Such a name stands for an identifier only if no cell repeats."""
+
+
+class Role(StrEnum):
+    NUMBERS, CATEGORIES, TEXT = "Numbers", "Categories", "Text"
+    VECTORS, IMAGES, GROUPS = "Vectors", "Images", "Groups"
 
 
 class Column(NamedTuple):
@@ -34,6 +42,7 @@ class Column(NamedTuple):
     values: Its distinct cells in `plain` spelling. A column of a numeric type has `parsed` instead.
     spellings: The same as they are first written.
     codes: Each row's place among them, or -1 for a gap.
+    written: The same for its cells as they are written, where "a" is not "A" and "NA" is no gap.
     vectors: For a column of those, a row for each. A gap is NaN.
     is_categorical: Whether its type says so.
     """
@@ -42,6 +51,7 @@ class Column(NamedTuple):
     values: list[str]
     spellings: list[str]
     codes: NDArray[np.int64]
+    written: NDArray[np.int64] | None = None
     parsed: NDArray[np.float64] | None = None
     vectors: NDArray[np.floating[Any]] | None = None
     is_categorical: bool = False
@@ -53,6 +63,11 @@ class Column(NamedTuple):
             numbers = column.to_numpy("float64", na_value=np.nan)
             codes, distinct = pd.factorize(np.where(np.isfinite(numbers), numbers, np.nan))
             return Column(name, [], [], codes, parsed=distinct)
+        if any(map(_is_media, column.dropna().iloc[:_SAMPLE])):
+            raise SetupError(
+                f"The column {quoted(name)} holds images or other files in its cells. Save them as files and put "
+                "their paths there, or pass that column to --ignore."
+            )
         if (vectors := _vectors(name, column)) is not None:
             return Column(name, [], [], np.arange(len(column)), vectors=vectors)
         codes, distinct = pd.factorize(np.array([cells.text_of(cell) for cell in column.tolist()], dtype=object))
@@ -64,7 +79,9 @@ class Column(NamedTuple):
             merged.append(-1 if cells.is_gap(value := plain(cell)) else places.setdefault(value, len(places)))
             if len(places) > len(spellings):
                 spellings.append(cell)
-        return Column(name, list(places), spellings, np.array(merged)[codes], is_categorical=column.dtype == "category")
+        return Column(
+            name, list(places), spellings, np.array(merged)[codes], codes, is_categorical=column.dtype == "category"
+        )
 
     def fraction(self, marked: Sequence[bool] | NDArray[np.bool_]) -> float:
         """The fraction of the filled cells that are marked, given a mark for each distinct one."""
@@ -91,6 +108,13 @@ class Column(NamedTuple):
         found = {folder: sum(os.path.isfile(folder / name) for name in sample) for folder in folders}
         home = max(found, key=found.__getitem__)
         return [home / name for name in names] if found[home] else []
+
+
+def _is_media(cell: Any) -> bool:
+    """Also as Hugging Face stores an image or a sound. Short bytes may be an identifier."""
+    if isinstance(cell, bytes):
+        return len(cell) > _SAMPLE and b"\0" in cell
+    return isinstance(cell, Image) or (isinstance(cell, dict) and "bytes" in cell and "path" in cell)
 
 
 def _vectors(name: str, column: "pd.Series[Any]") -> NDArray[np.floating[Any]] | None:
@@ -120,9 +144,9 @@ def decimal_mark(columns: Sequence[Column], separator: str) -> str:
 
 
 def role_of(column: Column, numbers: NDArray[np.float64] | None, labels: NDArray[np.int64]) -> str:
-    """One of `USED`, or why it is left out. Images are told by `Column.paths`."""
+    """A `Role`, or why it is left out. Images are told by `Column.paths`."""
     if column.vectors is not None:
-        return VECTORS
+        return Role.VECTORS
     filled = column.codes >= 0
     distinct, own = int(column.codes.max()) + 1, labels[filled]
     if len(np.unique(column.codes)) < 2:
@@ -132,21 +156,35 @@ def role_of(column: Column, numbers: NDArray[np.float64] | None, labels: NDArray
         return "Left out as a copy of the label"
     if numbers is None and column.fraction([cells.is_date(value) for value in column.values]) >= _NEARLY_ALL:
         return "Left out as dates"
-    if distinct >= _NEARLY_ALL * filled.sum() and _identifies(column, numbers):
-        return "Left out as identifiers"
-    if numbers is not None:
-        return NUMBERS
-    wordy = column.fraction([len(value) >= _SENTENCE for value in column.values]) > 0.5
-    varied = distinct > filled.sum() / 5
-    return TEXT if (wordy and varied) or (distinct > _FEW_VALUES and (wordy or varied)) else CATEGORIES
-
-
-def _identifies(column: Column, numbers: NDArray[np.float64] | None) -> bool:
-    """For a column whose cells are nearly all different."""
+    wordy = column.values and column.fraction([len(value) >= _SENTENCE for value in column.values]) > 0.5
     named = bool(_IDENTIFIER.search(column.name))
-    if numbers is None:
-        one_word = column.fraction([" " not in value and value.isascii() for value in column.values]) >= _NEARLY_ALL
-        return one_word and (named or column.fraction([bool(re.search(r"[\d@/]", v)) for v in column.values]) > 0.5)
-    whole = numbers[~np.isnan(numbers)]
-    counts_up = len(whole) >= _FEW_VALUES and (np.ptp(whole) < 1.5 * len(whole) or (np.diff(whole) > 0).mean() > 0.99)
-    return bool((whole % 1 == 0).all() and (named or counts_up))
+    is_code = _is_code(column, numbers) or (named and numbers is None and not wordy)
+    if is_code and distinct >= _NEARLY_ALL * filled.sum():
+        if named or numbers is None or _COUNTER.search(column.name) or _counts_up(numbers[~np.isnan(numbers)]):
+            return "Left out as identifiers"
+    elif is_code and (named or numbers is None):
+        # As a category, a column whose rows share their label could only vouch for that label.
+        vouches = len(pairs) <= distinct / (_NEARLY_ALL if named else 1)
+        many = distinct > max(_FEW_VALUES, FOLDS * len(np.unique(own)))
+        if many and (vouches or (named and distinct > filled.sum() / 10)):
+            return Role.GROUPS
+    if numbers is not None:
+        return Role.NUMBERS
+    varied = distinct > filled.sum() / 5
+    is_text = (wordy and varied) or (distinct > _FEW_VALUES and (wordy or varied))
+    return Role.TEXT if is_text and not is_code else Role.CATEGORIES
+
+
+def _is_code(column: Column, numbers: NDArray[np.float64] | None) -> bool:
+    """Whether its cells could be identifiers: whole numbers, or such as "p17", "patient 17" or an address."""
+    if numbers is not None:
+        return bool((np.nan_to_num(numbers) % 1 == 0).all())
+    if column.fraction([bool(re.fullmatch(r"[!-~]+( #?\d+)?", value)) for value in column.values]) < _NEARLY_ALL:
+        return False
+    marked = column.fraction([bool(re.search(r"[\d@/]", value)) for value in column.values]) > 0.5
+    return marked or bool(_IDENTIFIER.search(column.name) or _COUNTER.search(column.name))
+
+
+def _counts_up(numbers: NDArray[np.float64]) -> bool:
+    """In whatever order the rows are, a counter leaves few numbers out."""
+    return bool(len(numbers) >= _FEW_VALUES and np.ptp(numbers) < 1.5 * len(numbers))

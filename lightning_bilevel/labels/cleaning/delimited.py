@@ -1,174 +1,105 @@
 """A CSV file as people save it: any separator, a title above the header, empty rows, bare quotes."""
 
 import csv
-import io
 import logging
-import re
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from lightning_bilevel.errors import SetupError, quoted
-from lightning_bilevel.labels.cleaning.table import (
-    FIRST_ROWS,
-    Changes,
-    Header,
-    Table,
-    find_header,
-    full_rows,
-    no_label,
-    of_grid,
-)
+from lightning_bilevel.labels.cleaning.header import FIRST_ROWS, find_header, no_header, of_grid
+from lightning_bilevel.labels.cleaning.table import Changes, Table
 from lightning_bilevel.labels.cleaning.text_files import Text
 
 log = logging.getLogger(__name__)
 
 _SEPARATORS = ",;\t|"
-_SNIFFED, _SPARE = 2**20, 16
-"""The characters in which the header is looked for, and the empty cells that a row may have past its end."""
 
 
-class Dialect(NamedTuple):
-    separator: str
-    quoting: bool
-    """False where a quote is a character like any other."""
+class Record(NamedTuple):
+    """One row, which stands on some of the text's `lines`."""
 
-    def fields(self, record: str) -> list[tuple[int, int]]:
-        """Where each cell of one row begins and ends."""
-        enclosed = r'(?: *"[^"]*(?:""[^"]*)*")?' * self.quoting
-        field, spans, at = re.compile(rf"{enclosed}[^{re.escape(self.separator)}\r\n]*"), [], 0
-        while at == 0 or record[at - 1 : at] == self.separator:
-            spans.append(field.match(record, at).span())  # type: ignore[union-attr]
-            at = spans[-1][1] + 1
-        return spans
+    cells: list[str]
+    lines: slice
+
+    def around(self, column: int, lines: list[str], separator: str) -> tuple[str, str, str]:
+        """What comes before a cell, the cell as it is written, and the rest. `cells` tell which separators count."""
+        text = "".join(lines[self.lines])
+        pieces = text.rstrip("\r\n\0\x1a").split(separator)
+        first = column + "".join(self.cells[:column]).count(separator)
+        begin = first + sum(map(len, pieces[:first]))
+        cell = separator.join(pieces[first : first + 1 + self.cells[column].count(separator)])
+        return text[:begin], cell, text[begin + len(cell) :]
 
 
 def read_delimited(name: str, text: Text, label: str | None, named: bool | None) -> Table:
     lines = text.bare_lines()
-    separator, start, width, found = _sniff(name, lines, label, named)
-    body = lines[start:]
+    csv.field_size_limit(max(csv.field_size_limit(), min(sum(map(len, text.lines)) + 1, 2**31 - 1)))
+    heads = {separator: list(islice(_records(lines, 0, separator), FIRST_ROWS)) for separator in _SEPARATORS}
+    grids = {separator: [record.cells for record in head] for separator, head in heads.items()}
+    if not (headers := {key: found for key, rows in grids.items() if (found := find_header(rows, label, named))}):
+        raise no_header(name, label, grids.values())
+
+    def fit(separator: str) -> tuple[bool, int, int]:
+        width = len(grids[separator][headers[separator].row])
+        return headers[separator].named, Counter(map(len, grids[separator]))[width], width
+
+    separator = max(headers, key=fit)
+    found, first = headers[separator], heads[separator][headers[separator].row]
+    start, width = first.lines.start, len(first.cells)
     # Rows that are whole without their quotes are read so. A stray quote would join them into one.
-    dialect = Dialect(separator, any(line.count(separator) != width - 1 for line in body if line.strip()))
-    grid = _parse(name, body, dialect, width, start)
-    heights = np.ones(len(grid), dtype=np.int64)
-    if len(grid) < len(body):
-        heights += sum(column.str.count("\n").to_numpy() for _, column in grid.items())
-    starts = start + np.cumsum(heights) - heights
-    _check(name, grid, lines, starts, heights, dialect, width)
-    is_row = np.array([bool(lines[line].strip(" \t".replace(separator, ""))) for line in starts])  # As for pandas.
-    grid, starts, heights = grid.iloc[is_row, :width], starts[is_row], heights[is_row]
-    grid = grid.apply(lambda column: column.str.strip() if dialect.quoting else _unquoted(column))
-    spans = list(zip(starts.tolist(), heights.tolist(), strict=True))[int(found.named) :]
-    rewrite = partial(_rewrite, text, dialect, spans, found.label)
-    return of_grid(name, grid, found, (starts + 1).tolist(), rewrite=rewrite, separator=separator)
+    quoting = any(line.count(separator) != width - 1 for line in lines[start:] if line.strip())
+    records = list(_records(lines, start, separator, quoting))
+    _check(name, records, lines, separator, width)
+    grid = pd.DataFrame([[*map(str.strip, record.cells), *[""] * width][:width] for record in records], dtype=object)
+    write = partial(_write, text, separator, records[int(found.named) :], found.label)
+    return of_grid(name, grid, found, [record.lines.start + 1 for record in records], write, separator)
 
 
-def _sniff(name: str, lines: list[str], label: str | None, named: bool | None) -> tuple[str, int, int, Header]:
-    """The separator, the line on which the table starts, its width, and its header."""
-    head, found, widest = "\n".join(lines[: 20 * FIRST_ROWS])[:_SNIFFED], [], [""]
-    limit = csv.field_size_limit(max(_SNIFFED + 1, csv.field_size_limit()))
-    try:
-        for separator in _SEPARATORS:
-            reader, ends, rows = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True), [0], []
-            for row in islice(reader, FIRST_ROWS):
-                rows.append([cell.strip() for cell in row])
-                ends.append(reader.line_num)
-            widest = max(widest, next((rows[place] for place in full_rows(rows)), []), key=len)
-            if header := find_header(rows, label, named):
-                width = len(rows[header.row])
-                rank = (header.named, Counter(map(len, rows))[width], width)
-                found.append((rank, (separator, ends[header.row], width, header)))
-    finally:
-        csv.field_size_limit(limit)
-    if not found:
-        raise no_label(name, label, widest)
-    return max(found, key=lambda candidate: candidate[0])[1]
+def _records(lines: list[str], start: int, separator: str, quoting: bool = True) -> Iterator[Record]:
+    """Blank lines are no rows, as for pandas."""
+    ended, mode = (f"{line}\n" for line in lines[start:]), csv.QUOTE_MINIMAL if quoting else csv.QUOTE_NONE
+    reader, begin = csv.reader(ended, delimiter=separator, skipinitialspace=True, quoting=mode), start  # type: ignore[arg-type]
+    for cells in reader:
+        span = slice(begin, begin := start + reader.line_num)
+        if lines[span.start].strip(" \t".replace(separator, "")):
+            yield Record(cells if quoting else list(map(_unquoted, cells)), span)
 
 
-def _parse(name: str, body: list[str], dialect: Dialect, width: int, start: int) -> pd.DataFrame:
-    """A row for each record, the blank lines too. A first row of our own makes room for longer ones."""
-    spare = _SPARE * any(line.count(dialect.separator) >= width for line in body)
-    stream = io.StringIO("\n".join([dialect.separator * (width + spare), *body, ""]))
-    try:
-        grid = pd.read_csv(
-            stream,
-            sep=dialect.separator,
-            header=None,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            quoting=csv.QUOTE_MINIMAL if dialect.quoting else csv.QUOTE_NONE,
-        )
-    except pd.errors.ParserError as error:
-        if where := re.search(r"EOF inside string starting at row (\d+)", str(error)):
-            raise _open_quote(name, start + int(where[1])) from error
-        if where := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            raise _too_long(name, start + int(where[1]) - 1, int(where[2]), width, dialect) from error
-        raise SetupError(f"{name} cannot be read as a table: {error}") from error
-    return grid.iloc[1:].fillna("")
+def _unquoted(cell: str) -> str:
+    return bare[1:-1].replace('""', '"') if len(bare := cell.strip()) > 1 and bare[0] == bare[-1] == '"' else cell
 
 
-def _check(
-    name: str,
-    grid: pd.DataFrame,
-    lines: list[str],
-    starts: np.ndarray,
-    heights: np.ndarray,
-    dialect: Dialect,
-    width: int,
-) -> None:
-    def cells_of(row: Any) -> list[str]:
-        record = "\n".join(lines[starts[row] : starts[row] + heights[row]])
-        return [record[begin:end].strip() for begin, end in dialect.fields(record)]
-
-    for row in np.flatnonzero(heights > 1):
-        if any("\n" in cell and not cell.endswith('"') for cell in cells_of(row)):
-            raise _open_quote(name, starts[row] + 1)
-    for row in np.flatnonzero((grid.iloc[:, width:].map(str.strip) != "").any(axis=1)):
-        raise _too_long(name, starts[row] + 1, len(cells_of(row)), width, dialect)
-    if short := [row for row in np.flatnonzero(grid[width - 1] == "") if 1 < len(cells_of(row)) < width]:
-        message = "%d rows of %s end early, first on line %d. The rest of each is a gap."
-        log.warning(message, len(short), name, starts[short[0]] + 1)
+def _check(name: str, records: list[Record], lines: list[str], separator: str, width: int) -> None:
+    for record in records:
+        line, broken = record.lines.start + 1, (place for place, cell in enumerate(record.cells) if "\n" in cell)
+        if not all(record.around(place, lines, separator)[1].strip().endswith('"') for place in broken):
+            raise SetupError(
+                f"The row on line {line} of {name} has a quote that does not close at the end of its cell. Close it, "
+                'and write "" for a quote inside a cell.'
+            )
+        if "".join(record.cells[width:]).strip():
+            raise SetupError(
+                f"Line {line} of {name} has {len(record.cells)} cells, and the header has {width}. Put quotes around "
+                f"any cell that holds a {quoted(separator)}."
+            )
+    if short := [record.lines.start + 1 for record in records if 1 < len(record.cells) < width]:
+        log.warning("%d rows of %s end early, first on line %d. The rest of each is a gap.", len(short), name, short[0])
 
 
-def _open_quote(name: str, line: int) -> SetupError:
-    return SetupError(
-        f"The row on line {line} of {name} has a quote that does not close at the end of its cell. Close it, and "
-        'write "" for a quote inside a cell.'
-    )
-
-
-def _too_long(name: str, line: int, count: int, width: int, dialect: Dialect) -> SetupError:
-    return SetupError(
-        f"Line {line} of {name} has {count} cells, and the header has {width}. Put quotes around any cell that holds "
-        f"a {quoted(dialect.separator)}."
-    )
-
-
-def _unquoted(column: "pd.Series[str]") -> "pd.Series[str]":
-    column = column.str.strip()
-    enclosed = column.str.startswith('"') & column.str.endswith('"') & (column.str.len() > 1)
-    return column.mask(enclosed, column.str[1:-1].str.replace('""', '"').str.strip()) if enclosed.any() else column
-
-
-def _rewrite(text: Text, dialect: Dialect, spans: list[tuple[int, int]], column: int, changes: Changes) -> bytes:
+def _write(text: Text, separator: str, records: list[Record], column: int, changes: Changes, target: Path) -> None:
     """Every byte but those of the changed labels and the dropped rows stays."""
-
-    def pieces(row: int) -> tuple[str, str, str]:
-        start, height = spans[row]
-        record = "".join(text.lines[start : start + height]).removeprefix("\ufeff")
-        begin, end = dialect.fields(record)[column]
-        return record[:begin], record[begin:end], record[end:]
-
     lines = list(text.lines)
     for row, change in changes.items():
-        (start, height), (before, _, after) = spans[row], pieces(row)
-        label = pieces(change)[1] if isinstance(change, int) else '"{}"'.format(str(change).replace('"', '""'))
-        record = "\ufeff" * lines[start].startswith("\ufeff") + (before + label + after) * (change is not None)
-        lines[start : start + height] = [record] + [""] * (height - 1)
-    return text.encode(lines)
+        span, (before, _, after) = records[row].lines, records[row].around(column, text.lines, separator)
+        lines[span] = [""] * (span.stop - span.start)
+        if isinstance(change, int):
+            lines[span.start] = before + records[change].around(column, text.lines, separator)[1] + after
+        elif change is not None:
+            lines[span.start] = before + '"' + change.replace('"', '""') + '"' + after
+    text.write(lines, target)

@@ -16,7 +16,7 @@ from lightning_bilevel.data.images import UNREADABLE, read_what_opens
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.labels.cleaning import pretrained
 from lightning_bilevel.labels.cleaning.extras import library
-from lightning_bilevel.labels.cleaning.feature_cache import digest, encoded
+from lightning_bilevel.labels.cleaning.feature_cache import digest, encoded, file_digest
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +95,7 @@ class ImageEncoder:
 
     def encode(self, paths: Sequence[Path]) -> tuple[Tensor, dict[int, str]]:
         """A row for each file, and the reason for each that cannot be read, whose row is NaN."""
-        keys, reasons = [_key(path) for path in paths], {}
+        keys, reasons = list(map(file_digest, paths)), {}
 
         def encode_some(some: list[int]) -> Tensor:
             images, broken = read_what_opens([paths[place] for place in some], self.side)
@@ -166,10 +166,3 @@ def _pooled(outputs: Any, has_pooler: bool) -> Any:
         return pooled.flatten(1)
     states = outputs.last_hidden_state
     return states.mean((2, 3)) if states.ndim == 4 else states.mean(1)
-
-
-def _key(path: Path) -> str:
-    try:
-        return digest(path.read_bytes())
-    except OSError:
-        return str(path)

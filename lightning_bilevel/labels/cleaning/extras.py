@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_bilevel.errors import SetupError
 
-_FORMATS = ("openpyxl", "pyarrow")
+_FORMATS = ("lxml", "openpyxl", "pyarrow")
 
 
 def library(name: str) -> Any:

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import uuid
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -18,6 +19,13 @@ _BATCH, _SHARD = 32, 1024
 
 def digest(content: bytes) -> str:
     return hashlib.blake2b(content, digest_size=16).hexdigest()
+
+
+def file_digest(path: Path) -> str:
+    try:
+        return digest(path.read_bytes())
+    except OSError as error:  # The encoder names such a file.
+        return str(error.errno)
 
 
 def encoded(encoder: str, keys: Sequence[str], encode: Callable[[list[int]], Tensor]) -> Tensor:

@@ -1,7 +1,6 @@
 """Turns a table's columns into features."""
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,19 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
+from scipy.stats import chi2
 from torch import Tensor
 
 from lightning_bilevel.errors import listing, quoted
 from lightning_bilevel.labels.cleaning import encoders
-from lightning_bilevel.labels.cleaning.columns import CATEGORIES, IMAGES, NUMBERS, TEXT, USED, VECTORS, Column, role_of
+from lightning_bilevel.labels.cleaning.columns import Column, Role, role_of
 from lightning_bilevel.labels.cleaning.label_checks import warn_of_leak
 from lightning_bilevel.labels.reweighting.cross_fitting import NARROW, standardised
 
 log = logging.getLogger(__name__)
 
-_MOST_CATEGORIES = 100
+_ONE_HOT_ENTRIES = 2**27
+"""A column gets no more features than fill half a gigabyte. Past that its values share them, as in feature hashing."""
 _EMBEDDING_VARIANCE = 32
 """Beside other columns an embedding has the weight of this many, or its hundreds of features would drown them."""
 
@@ -35,6 +37,7 @@ class Features:
         folders: Where the paths of images may start from.
         roles: The columns' names, by what was made of them.
         pictures: For each row, its image in the first column of them.
+        identifiers: The codes of each column of repeated identifiers.
     """
 
     model: str | None = None
@@ -42,6 +45,7 @@ class Features:
     folders: Sequence[Path] = (Path(),)
     roles: dict[str, list[str]] = field(default_factory=dict)
     pictures: list[Path | None] = field(default_factory=list)
+    identifiers: list[NDArray[np.int64]] = field(default_factory=list)
     tabular: bool = False
 
     def of(self, columns: Sequence[Column], labels: NDArray[np.int64], decimal: str) -> Tensor:
@@ -50,14 +54,16 @@ class Features:
         self._has_images = any(images)
         for column, paths in zip(columns, images, strict=True):
             numbers = column.numbers(decimal)
-            role = role_of(column, numbers, labels) if paths is None else IMAGES if paths else _NO_IMAGES
+            role = role_of(column, numbers, labels) if paths is None else Role.IMAGES if paths else _NO_IMAGES
             self.roles.setdefault(role, []).append(column.name)
-            if role in (NUMBERS, CATEGORIES):
+            if role in (Role.NUMBERS, Role.CATEGORIES):
                 warn_of_leak(column, numbers, labels)
-                blocks.append(_one_hot(column.codes) if numbers is None else _scaled(column, numbers))
-            elif role == VECTORS and column.vectors is not None:
+                blocks.append(_one_hot(_categories(column, labels)) if numbers is None else _scaled(column, numbers))
+            elif role == Role.GROUPS:
+                self.identifiers.append(column.codes)
+            elif role == Role.VECTORS and column.vectors is not None:
                 (embeddings if column.vectors.shape[1] > NARROW else blocks).append(_filled(column, column.vectors))
-            elif role == TEXT:
+            elif role == Role.TEXT:
                 embeddings.append(standardised(self._text_encoder.encode([*column.spellings, ""])[column.codes]))
             elif paths:
                 embeddings.append(self._images(column, paths))
@@ -66,9 +72,8 @@ class Features:
         return torch.cat([*blocks, *map(torch.mul, embeddings, weights)], 1)
 
     def summary(self) -> str:
-        return " ".join(
-            f"{role}: {listing(self.roles[role], 8)}." for role in sorted(self.roles, key=lambda r: r not in USED)
-        )
+        used_first = sorted(self.roles, key=lambda role: not isinstance(role, Role))
+        return " ".join(f"{role}: {listing(self.roles[role], 8)}." for role in used_first)
 
     @cached_property
     def _text_encoder(self) -> encoders.TextEncoder:
@@ -105,8 +110,19 @@ def _scaled(column: Column, numbers: NDArray[np.float64]) -> Tensor:
     return torch.cat([scaled, _one_hot(gaps.astype(np.int64))], 1) if gaps.any() else scaled
 
 
+def _categories(column: Column, labels: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Spellings such as "a" and "A" are one category, unless a G-test finds that they go with different labels."""
+    if column.written is None or not (more := len(np.unique(column.written)) - len(np.unique(column.codes))):
+        return column.codes
+    from sklearn.metrics import mutual_info_score  # Slow to import.
+
+    gain = mutual_info_score(column.written, labels) - mutual_info_score(column.codes, labels)
+    return column.written if chi2.sf(2 * len(labels) * gain, more * labels.max()) < 1e-3 else column.codes
+
+
 def _one_hot(codes: NDArray[np.int64]) -> Tensor:
-    """Not scaled by its spread, which would make a rare value huge."""
-    common = torch.tensor([code for code, _ in Counter(codes.tolist()).most_common(_MOST_CATEGORIES)])
-    marks = 1.5 * (torch.tensor(codes)[:, None] == common).float()
-    return marks - marks.mean(0)
+    """Not scaled by its spread, which would make a rare value huge. Values that occur once share a feature."""
+    repeated = np.bincount(codes + 1)[codes + 1] > 1
+    places = torch.tensor(pd.factorize(np.where(repeated, codes, -2))[0]) % (_ONE_HOT_ENTRIES // len(codes))
+    marks = torch.zeros(len(codes), int(places.max()) + 1).scatter_(1, places[:, None], 1.5)
+    return marks.sub_(marks.mean(0))

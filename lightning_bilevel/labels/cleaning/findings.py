@@ -1,52 +1,28 @@
-"""What was found for each sample, by its place among the samples."""
+"""What was found for each row."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import pandas as pd
 
-from lightning_bilevel.labels.cleaning.samples import Samples
-from lightning_bilevel.labels.cleaning.trial import Trial
-from lightning_bilevel.labels.reweighting.noise import Verdicts
-
-
-class Finding(NamedTuple):
-    """`label` and `suggested` are places among the classes."""
-
-    place: int
-    label: int
-    suggested: int
-    probability: float
-    suspect: bool
+from lightning_bilevel.labels.cleaning.decisions import Decided
+from lightning_bilevel.labels.cleaning.table import Table
 
 
 class Findings(NamedTuple):
     """Attributes:
-    judged: The places of the samples that `verdicts` are on.
-    decided: What a review made of others, by their keys.
-    copies: For each sample of the data, a number that it shares with its copies.
+    ranked: By row, the most suspect first: `label`, `suggested_label`, `probability_wrong` and `suspect`.
+    decided: What a review made of other rows.
+    decided_at: When that review was saved, in seconds.
     """
 
-    samples: Samples
-    judged: Tensor
-    verdicts: Verdicts
-    trial: Trial
-    decided: dict[Any, str | None]
-    copies: Tensor
+    table: Table
+    classes: list[str]
+    pictures: dict[int, Path | None]
+    ranked: pd.DataFrame
+    decided: Decided
+    decided_at: float
 
-    def ranked(self) -> Iterator[Finding]:
-        """The most suspect first."""
-        verdicts, order = self.verdicts, self.verdicts.log_odds.argsort(descending=True, stable=True)
-        labels, probabilities = self.samples.labels[self.judged], verdicts.probabilities
-        columns = (self.judged, labels, verdicts.suggested_labels, probabilities, verdicts.flagged)
-        return map(Finding, *(column[order].tolist() for column in columns))
-
-    def conflicts(self) -> list[list[int]]:
-        """The places of each set of copies whose labels differ."""
-        copies, labels = self.copies[self.judged], self.samples.labels[self.judged]
-        groups, kinds = torch.stack([copies, labels], 1).unique(dim=0)[:, 0].unique(return_counts=True)
-        mixed, found = torch.isin(copies, groups[kinds > 1]), dict[int, list[int]]()
-        for group, place in zip(copies[mixed].tolist(), self.judged[mixed].tolist(), strict=True):
-            found.setdefault(group, []).append(place)
-        return list(found.values())
+    def accepted(self) -> Decided:
+        """The review's decisions, and the suggestion for every suspect."""
+        return self.decided | dict(self.ranked["suggested_label"][self.ranked["suspect"]].items())

@@ -53,7 +53,7 @@ def refuse_tags(names: Sequence[str], where: str) -> None:
         )
 
     lists = list(filter(is_list, counts))
-    if sum(counts[name] for name in lists) >= _TAGGED * len(names):
+    if lists and sum(counts[name] for name in lists) >= _TAGGED * len(names):
         raise SetupError(
             f"{where} holds several labels in a cell, such as {listing(lists, 3)}. Multi-label data cannot be judged. "
             "Make a column of yes and no for each tag, and clean each."
@@ -65,7 +65,7 @@ def _is_range(name: str) -> bool:
     return name[0] + name[-1] in ("(]", "[)")
 
 
-def refuse_quantity(classes: Sequence[str], labels: Tensor, features: Tensor | None, where: str) -> None:
+def refuse_quantity(labels: Tensor, classes: Sequence[str], features: Tensor | None, where: str) -> None:
     """Many whole numbers are a quantity if like rows have the next number about as often as the same one."""
     values = np.array(
         [next((n for mark in ".," if not np.isnan(n := cells.number(name, mark))), np.nan) for name in classes]

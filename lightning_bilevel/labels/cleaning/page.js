@@ -1,108 +1,139 @@
 "use strict";
-// A decision is the number of the sample's class, or DROP. It is kept by the sample's row or path.
-const DROP = -1, PAGE = 100;
+const PAGE = 100;
 const byId = (id) => document.getElementById(id);
 const review = JSON.parse(byId("review").textContent);
-const store = `lightning_bilevel ${review.digest} ${review.label_column}`;
 const suspects = review.suspects.map(([key, given, suggested], place) => {
-  return { key: String(key), given, suggested, card: byId("suspects").children[place] };
+  return { key, given, suggested, card: byId("suspects").children[place] };
 });
-const ofCard = new Map(suspects.map((one) => [one.card, one]));
-const history = [];
-// The label that each sample came with. Those of other rounds' suspects are stored with their decisions.
-const givenNames = new Map(suspects.map((one) => [one.key, review.classes[one.given]]));
-const settled = new Set(review.earlier.map(([key]) => String(key)));
-let decisions = new Map(), listed = suspects, shown = PAGE, current = suspects[0];
+const [chooser, search, choices] = ["chooser", "search", "choices"].map(byId);
+const undoSteps = [];
+let listed = suspects, shown = PAGE, current = suspects[0];
 
-// Classes are stored by name, since a later round may number them otherwise.
-function load() {
+// All pages of the same data share their decisions. Each sample has an entry of its own, so that no page erases
+// another's, and the latest one counts. `label` is the new class, null to drop the sample, or absent once reset.
+const prefix = `lightning_bilevel decision ${JSON.stringify([review.digest, review.label_column])} `;
+const entries = new Map(review.earlier.map(([key, given, kind, label]) => {
+  return [key, { key, given, label: kind === "drop" ? null : label, time: review.earlier_time }];
+}));
+const labelOf = (one) => entries.get(one.key)?.label;
+const isOpen = (one) => labelOf(one) === undefined;
+const decisions = () => [...entries.values()].filter((entry) => !isOpen(entry));
+
+function withStorage(use) {
   try {
-    const saved = JSON.parse(localStorage.getItem(store) ?? "[]");
-    const known = saved.filter(([, name]) => name === null || review.classes.includes(name));
-    for (const [key, , given] of known) givenNames.set(key, given);
-    decisions = new Map(known.map(([key, name]) => [key, name === null ? DROP : review.classes.indexOf(name)]));
+    use(localStorage);
   } catch {
     byId("unsaved").hidden = false;
   }
 }
 
-function save() {
-  const saved = [...decisions].map(([key, label]) => [key, review.classes[label] ?? null, givenNames.get(key)]);
-  try {
-    localStorage.setItem(store, JSON.stringify(saved));
-  } catch {
-    byId("unsaved").hidden = false;
+function load(storage) {
+  for (const [name, text] of Object.entries(storage)) {
+    const entry = name.startsWith(prefix) && JSON.parse(text);
+    if (entry && entry.time >= (entries.get(entry.key)?.time ?? 0)) entries.set(entry.key, entry);
   }
 }
 
-function draw(one) {
-  if (!one.card.querySelector(".controls")) one.card.append(byId("controls").content.cloneNode(true));
-  const label = decisions.get(one.key);
-  const action = label === undefined ? "" : { [one.given]: "k", [one.suggested]: "a", [DROP]: "d" }[label] ?? "c";
-  one.card.dataset.decided = action;
-  for (const button of one.card.querySelectorAll("button")) button.ariaPressed = button.dataset.action === action;
-  one.card.querySelector("output").textContent = action === "c" ? `→ ${review.classes[label]}` : "";
+function store({ key, given }, label) {
+  entries.set(key, { key, given, label, time: Math.max(Date.now(), entries.get(key)?.time ?? 0) });
+  withStorage((storage) => storage.setItem(prefix + key, JSON.stringify(entries.get(key))));
 }
 
-function count() {
-  const left = suspects.filter((one) => !decisions.has(one.key)).length;
-  byId("left").textContent = `${left.toLocaleString("en")} of ${suspects.length.toLocaleString("en")} left`;
-  byId("undo").disabled = !history.length;
-  byId("download").disabled = !decisions.size && !review.earlier.length;
+// The names that hold the typed text, whatever its case. One that equals it comes first.
+function matching(names, typed) {
+  const found = names.filter((name) => name.toLowerCase().includes(typed.trim().toLowerCase()));
+  return found.sort((a, b) => (b === typed) - (a === typed));
 }
 
-function list() {
-  const wanted = byId("filter").value;
-  listed = suspects.filter((one) => wanted === "" || one.given === Number(wanted));
+function drawCard(one) {
+  const verdict = one.card.querySelector(".verdict"), label = labelOf(one);
+  if (!verdict.querySelector(".controls")) verdict.append(byId("controls").content.cloneNode(true));
+  const pressed = new Map([[undefined, ""], [one.given, "k"], [one.suggested, "a"], [null, "d"]]).get(label) ?? "c";
+  for (const button of verdict.querySelectorAll("[data-key]")) {
+    button.ariaPressed = button.dataset.key === pressed;
+    button.tabIndex = one === current ? 0 : -1;
+  }
+  verdict.querySelector("output").textContent = pressed === "c" ? `→ ${label}` : "";
+  one.card.classList.toggle("decided", !isOpen(one));
+  one.card.classList.toggle("current", one === current);
+}
+
+function draw() {
+  const typed = byId("filter").value, names = matching(review.classes, typed);
+  const wanted = new Set(names[0] === typed ? [typed] : names);
+  listed = suspects.filter((one) => wanted.has(one.given));
+  if (!listed.includes(current)) current = listed.find(isOpen) ?? listed[0];
+  if (listed.indexOf(current) >= shown) shown = listed.indexOf(current) + PAGE;
   const visible = new Set(listed.slice(0, shown));
-  for (const one of suspects) if (one.card.hidden === visible.has(one)) one.card.hidden = !visible.has(one);
-  visible.forEach(draw);
+  for (const one of suspects) one.card.toggleAttribute("hidden", !visible.has(one));
+  visible.forEach(drawCard);
+  const [left, all] = [listed.filter(isOpen), listed].map((some) => some.length.toLocaleString("en"));
+  byId("left").textContent = `${left} of ${all} left`;
   byId("more").hidden = shown >= listed.length;
+  byId("undo").disabled = !undoSteps.length;
+  byId("download").disabled = !decisions().length;
 }
 
-function select(one, focus = true) {
-  if (!listed.includes(one)) {
-    byId("filter").value = "";
-    list();
-  }
-  if (listed.indexOf(one) >= shown) {
-    shown = listed.indexOf(one) + PAGE;
-    list();
-  }
-  current.card.classList.remove("current");
-  (current = one).card.classList.add("current");
-  if (focus) {
-    one.card.focus({ preventScroll: true });
-    one.card.scrollIntoView({ block: "nearest" });
-  }
+function select(one = current, scroll = true) {
+  if (one !== current) current?.card.classList.remove("zoomed");
+  chooser.hidden = true;
+  current = one;
+  draw();
+  current?.card.focus({ preventScroll: true });
+  if (scroll) current?.card.scrollIntoView({ block: "nearest" });
 }
 
-function set(one, label) {
-  if (label === undefined) decisions.delete(one.key);
-  else decisions.set(one.key, label);
-  save();
-  draw(one);
-  count();
+// Whether half of the card is to be seen below the toolbar, or it fills half of the window.
+function inView({ card }) {
+  const box = card.getBoundingClientRect(), top = byId("toolbar").getBoundingClientRect().bottom;
+  return Math.min(box.bottom, innerHeight) - Math.max(box.top, top) > Math.min(box.height, innerHeight - top) / 2;
 }
 
 function decide(label, byKeyboard) {
-  history.push([current, decisions.get(current.key)]);
-  set(current, label);
-  select(listed[listed.indexOf(current) + 1] ?? current, byKeyboard);
-}
-
-function act(action, byKeyboard) {
-  if (action !== "c") return decide({ k: current.given, a: current.suggested, d: DROP }[action], byKeyboard);
-  byId("choice").selectedIndex = current.suggested;
-  byId("chooser").returnValue = "";
-  byId("chooser").showModal();
+  if (label !== labelOf(current)) undoSteps.push([current, labelOf(current)]);
+  store(current, label);
+  select(byKeyboard && label !== undefined ? listed[listed.indexOf(current) + 1] : current, byKeyboard);
 }
 
 function undo() {
-  if (!history.length) return;
-  const [one, label] = history.pop();
+  if (!undoSteps.length) return;
+  const [one, label] = undoSteps.pop();
+  if (!listed.includes(one)) byId("filter").value = "";
+  store(one, label);
   select(one);
-  set(one, label);
+}
+
+function listChoices() {
+  const others = review.classes.filter((name) => name !== current.suggested);
+  const names = matching([current.suggested, ...others], search.value);
+  choices.replaceChildren(...names.map((name) => Object.assign(document.createElement("button"), { textContent: name })));
+}
+
+function choose() {
+  current.card.classList.add("zoomed");
+  current.card.querySelector(".verdict").append(chooser);
+  chooser.hidden = false;
+  search.value = "";
+  listChoices();
+  current.card.scrollIntoView({ block: "nearest" });
+  search.focus();
+}
+
+function zoom() {
+  select(current, current.card.classList.toggle("zoomed"));
+  current.card.querySelector(".sample").focus({ preventScroll: true }); // So that Page Down scrolls it.
+}
+
+function act(key, byKeyboard) {
+  if (key === "c") choose();
+  else if (key === "z") zoom();
+  else decide({ k: current.given, a: current.suggested, d: null }[key], byKeyboard);
+}
+
+function move(key) {
+  const columns = getComputedStyle(byId("suspects")).gridTemplateColumns.split(" ").length;
+  const step = { arrowright: 1, arrowleft: -1, arrowdown: columns, arrowup: -columns }[key];
+  select(listed[Math.min(listed.indexOf(current) + step, listed.length - 1)]);
 }
 
 // Text that a spreadsheet would run as a formula gets an apostrophe.
@@ -112,62 +143,59 @@ function cell(value) {
 }
 
 function download() {
-  const rows = [...decisions].filter(([key]) => !settled.has(key)).map(([key, label]) => {
-    const given = givenNames.get(key), name = review.classes[label] ?? "";
-    return [review.key === "row" ? Number(key) : key, given, label === DROP ? "drop" : name === given ? "keep" : "relabel", name];
+  withStorage(load);
+  const rows = decisions().map(({ key, given, label }) => {
+    const kind = label === null ? "drop" : label === given ? "keep" : "relabel";
+    return [key, given, kind, label ?? "", review.label_column, review.digest];
   });
   const header = [review.key, "label", "decision", "new_label", "label_column", "data"];
-  const table = [header, ...[...review.earlier, ...rows].map((row) => [...row, review.label_column, review.digest])];
-  const text = "\ufeff" + table.map((row) => row.map(cell).join(",") + "\r\n").join("");
+  const text = "\ufeff" + [header, ...rows].map((row) => row.map(cell).join(",") + "\r\n").join("");
   const href = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
   Object.assign(document.createElement("a"), { href, download: "decisions.csv" }).click();
 }
 
-byId("suspects").addEventListener("click", ({ target }) => {
-  if (!target.closest("li")) return;
-  select(ofCard.get(target.closest("li")), false);
-  if (target.closest("button")) act(target.closest("button").dataset.action, false);
-});
 document.addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase(), command = event.ctrlKey || event.metaKey;
-  const step = { arrowdown: 1, arrowright: 1, arrowup: -1, arrowleft: -1 }[key];
-  if (event.target.closest("select, dialog") || event.altKey) return;
-  if (key === (command ? "z" : "u")) undo();
-  else if (command) return;
-  else if (step) select(listed[listed.indexOf(current) + step] ?? current);
-  else if (/^[kacd]$/.test(key) && !event.repeat) act(key, true);
-  else return;
+  const typing = event.target.closest("input, #chooser");
+  if (key === "escape" || (key === "enter" && event.target.id === "filter")) select();
+  else if (typing || event.altKey) return;
+  else if (key === (command ? "z" : "u")) undo();
+  else if (key === "s") byId("download").click();
+  else if (command || !current) return;
+  else if (key.startsWith("arrow")) move(key);
+  else if (!/^[kacdrz]$/.test(key) || event.repeat) return;
+  else if (inView(current)) act(key, true);
+  else select(listed.slice(0, shown).find(inView)); // It decides nothing, and shows which card the next key is for.
   event.preventDefault();
 });
-byId("filter").addEventListener("change", () => {
-  shown = PAGE;
-  list();
-  select(listed.find((one) => !decisions.has(one.key)) ?? listed[0]);
+byId("suspects").addEventListener("click", (event) => {
+  // The first half of a double click may have put another button under the pointer.
+  if (event.detail > 1) return event.preventDefault();
+  const one = suspects.find(({ card }) => card.contains(event.target));
+  const key = event.target.closest("[data-key]")?.dataset.key;
+  if (one && one !== current) select(one, false);
+  if (key) act(key, false);
 });
+chooser.addEventListener("submit", (event) => {
+  event.preventDefault();
+  if (event.submitter) decide(event.submitter.textContent, true);
+});
+search.addEventListener("input", listChoices);
+byId("filter").addEventListener("input", draw);
 byId("more").addEventListener("click", () => {
   shown += PAGE;
-  list();
-});
-byId("choice").append(...review.classes.map((name) => new Option(name)));
-byId("choice").addEventListener("dblclick", () => byId("chooser").close("choose"));
-byId("choice").addEventListener("keydown", (event) => {
-  if (event.key !== "Enter") return;
-  event.preventDefault();
-  byId("chooser").close("choose");
-});
-byId("chooser").addEventListener("close", () => {
-  if (byId("chooser").returnValue) decide(byId("choice").selectedIndex, true);
+  draw();
 });
 byId("undo").addEventListener("click", undo);
 byId("download").addEventListener("click", download);
-// Another tab of the same data has decided something.
-window.addEventListener("storage", () => {
-  load();
-  list();
-  count();
-});
+// Another tab has decided something, or Back has brought this page and its filter back.
+for (const kind of ["storage", "pageshow"]) {
+  window.addEventListener(kind, () => {
+    withStorage(load);
+    setTimeout(draw); // The browser fills the filter in after the event.
+  });
+}
 
-load();
-list();
-count();
-select(suspects.find((one) => !decisions.has(one.key)) ?? current, decisions.size > 0);
+withStorage(load);
+withStorage((storage) => storage.setItem("lightning_bilevel", "")); // So that the warning comes before any work.
+select(suspects.find(isOpen), decisions().length > 0);

@@ -3,98 +3,80 @@
 import base64
 import hashlib
 import io
-from collections import Counter
+from collections.abc import Iterator
 from importlib.resources import files
-from itertools import islice, takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
+import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from lightning_bilevel.data.images import UNREADABLE, read_image
 from lightning_bilevel.labels.cleaning import cells
-from lightning_bilevel.labels.cleaning.decisions import DROP, KEEP, RELABEL
-from lightning_bilevel.labels.cleaning.findings import Finding, Findings
-from lightning_bilevel.labels.cleaning.samples import Samples
+from lightning_bilevel.labels.cleaning.decisions import as_frame
+from lightning_bilevel.labels.cleaning.findings import Findings
 
-_MOST_SUSPECTS, _MOST_PAIRS, _MOST_CELLS, _LONGEST_CELL = 10_000, 12, 40, 600
-_THUMBNAIL = 160
-
-
-class Review(NamedTuple):
-    """What the page's script needs for decisions.csv. `earlier` has four cells of each earlier decision."""
-
-    key: str
-    label_column: str
-    digest: str
-    classes: list[str]
-    earlier: list[list[Any]]
-
-    @staticmethod
-    def of(findings: Findings) -> "Review":
-        samples, table, earlier = findings.samples, findings.samples.table, []
-        for key, label in zip(samples.keys, samples.labels.tolist(), strict=False):
-            if key in findings.decided:
-                given, new = samples.classes[label], findings.decided[key]
-                earlier.append([key, given, DROP if new is None else KEEP if new == given else RELABEL, new or ""])
-        key, column = ("path", "") if table is None else ("row", table.header[table.label])
-        return Review(key, column, samples.digest, samples.classes, earlier)
+_MOST_SUSPECTS, _MOST_CHARACTERS, _MOST_PAIRS = 10_000, 50_000_000, 12
+_LARGEST_SIDE, _MOST_PIXELS = 1600, 400_000_000
+"""The pictures are as large as so many pixels in all allow. Each links to its file."""
 
 
-def render(title: str, findings: Findings, summary: str, table: str) -> str:
+def render(findings: Findings, summary: str) -> str:
     template, style, script = (
         files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
     )
-    samples, suspects = findings.samples, list(takewhile(lambda finding: finding.suspect, findings.ranked()))
-    shown, sizes = suspects[:_MOST_SUSPECTS], Counter(samples.labels[findings.judged].tolist())
-    pairs = Counter((one.label, one.suggested) for one in suspects)
+    table, suspects = findings.table, findings.ranked[findings.ranked["suspect"]]
+    cards = list(_cards(findings, suspects[:_MOST_SUSPECTS]))
+    review = {
+        "key": table.key,
+        "label_column": table.label_column,
+        "digest": table.digest,
+        "classes": findings.classes,
+        "suspects": [[card["key"], card["label"], card["suggested_label"]] for card in cards],
+        "earlier": as_frame(table, findings.decided).iloc[:, :4].to_numpy().tolist(),
+        "earlier_time": 1000 * findings.decided_at,
+    }
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(template).render(
-        title=title,
+        title="the data" if table.name == "`data`" else Path(table.name).resolve().name,
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         summary=summary.partition("\n"),
-        table=table,
-        classes=samples.classes,
-        review=Review.of(findings)._asdict()
-        | {"suspects": [[samples.keys[s.place], s.label, s.suggested] for s in shown]},
-        cards=[_card(samples, one) for one in shown],
-        pictures=samples.table is None,
-        left_out=len(suspects) - len(shown),
-        by_class=sorted(Counter(one.label for one in shown).items()),
-        pairs=[(*pair, count, count / sizes[pair[0]]) for pair, count in pairs.most_common(_MOST_PAIRS)],
-        rarer_pairs=max(len(pairs) - _MOST_PAIRS, 0),
+        review=review,
+        cards=cards,
+        left_out=len(suspects) - len(cards),
+        pairs=list(suspects.value_counts(["label", "suggested_label"]).items()),
+        most_pairs=_MOST_PAIRS,
+        sizes=findings.ranked["label"].value_counts().to_dict(),
     )
 
 
-def _card(samples: Samples, finding: Finding) -> dict[str, Any]:
-    key: Any = samples.keys[finding.place]
-    path = samples.pictures[finding.place] if samples.pictures else None
-    card = {
-        **finding._asdict(),
-        "picture": path and _picture(path),
-        "name": path and path.name,
-        "cells": [],
-        "where": key,
-    }
-    if (table := samples.table) is not None:
-        others = (place for place in range(len(table.header)) if place != table.label)
-        texts = [
-            (table.header[place], cells.text_of(table.rows.at[key, place])) for place in islice(others, _MOST_CELLS)
-        ]
-        card["cells"] = [(name, text[:_LONGEST_CELL] + "…" * (len(text) > _LONGEST_CELL)) for name, text in texts]
-        card["where"] = f"Line {table.lines[key]:,}" if table.lines else f"Row {table.index[key]}"
-        if (rest := len(table.header) - 1 - _MOST_CELLS) > 0:
-            card["where"] += f", with {rest:,} more columns"
-    return card
+def _cards(findings: Findings, suspects: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """Each has its whole sample, so there are fewer where the samples are large."""
+    table, characters = findings.table, 0
+    side = min(int((_MOST_PIXELS / max(len(suspects), 1)) ** 0.5), _LARGEST_SIDE)
+    others = table.rows.loc[suspects.index].drop(columns=table.label)
+    for (row, card), own in zip(suspects.to_dict("index").items(), others.to_numpy(object), strict=True):
+        card |= {"key": table.key_of(row), "where": table.where(row), "path": findings.pictures.get(row)}
+        card["picture"] = card["path"] and _picture(card["path"], side)
+        card["cells"] = [(table.header[place], _shown(cell)) for place, cell in zip(others, own, strict=True)]
+        yield card
+        if (characters := characters + sum(50 + len(text) for _, text in card["cells"])) > _MOST_CHARACTERS:
+            return
 
 
-def _picture(path: Path) -> str | None:
+def _shown(cell: Any) -> str:
+    is_vector = isinstance(cell, np.ndarray) and cell.dtype.kind == "f"
+    return " ".join(f"{number:.4g}" for number in cell.ravel()) if is_vector else cells.text_of(cell)
+
+
+def _picture(path: Path, side: int) -> str | None:
     try:
-        image = read_image(path, _THUMBNAIL)
+        image = read_image(path, side // 2)
     except UNREADABLE:
         return None
-    image.thumbnail((_THUMBNAIL, _THUMBNAIL))
+    image.thumbnail((side, side))
     image.save(buffer := io.BytesIO(), "JPEG", quality=85)
     return base64.b64encode(buffer.getvalue()).decode()

@@ -1,123 +1,99 @@
-"""The samples to judge, from a folder or a table, before anything is encoded."""
+"""A folder or a table, with its trusted twin, as features and labels."""
 
-import hashlib
 import logging
-import math
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+import pandas as pd
 from torch import Tensor
 
-from lightning_bilevel.data.class_names import plain
-from lightning_bilevel.data.listing import LabelledFile
-from lightning_bilevel.errors import SetupError, listing, quoted
+from lightning_bilevel.data.class_names import cased, plain
+from lightning_bilevel.data.listing import list_both
+from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.labels.cleaning import cells, label_checks
+from lightning_bilevel.labels.cleaning.classes import check_classes, final_classes, numbered
+from lightning_bilevel.labels.cleaning.columns import Column, decimal_mark
+from lightning_bilevel.labels.cleaning.encoders import encode_images
+from lightning_bilevel.labels.cleaning.features import Features
+from lightning_bilevel.labels.cleaning.image_folder import ImageFolder
 from lightning_bilevel.labels.cleaning.table import Table
-from lightning_bilevel.labels.reweighting.cross_fitting import MOST_CLASSES
+from lightning_bilevel.labels.reweighting.cross_fitting import standardised
 
 log = logging.getLogger(__name__)
-
-_FEWEST = 10
-_CLASS_LIKE = {"na", "none", "-", "--"}
-"""A gap among numbers, but among names perhaps a class."""
 
 
 class Samples(NamedTuple):
     """Those of the data come first, and then those of a trusted set.
 
     Attributes:
-        keys: For each sample of the data, its row, or its path within the folder.
+        rows: For each sample of the data, its row of `table`.
+        pictures: For each of those rows its image, if it has one.
         tabular: Whether any feature is a plain number or a category.
-        digest: Of the data, which decisions on them carry.
-        pictures: For each sample of the data, its image, if there are any.
-        table: The data, if they are one.
+        identifiers: For each column of repeated identifiers, a number for each sample's.
     """
 
+    table: Table
+    rows: list[int]
     features: Tensor
     labels: Tensor
     classes: list[str]
-    keys: Sequence[int] | Sequence[str]
-    tabular: bool
-    digest: str
-    pictures: Sequence[Path | None] = ()
-    table: Table | None = None
+    pictures: dict[int, Path | None]
+    tabular: bool = False
+    identifiers: Sequence[Any] = ()
 
 
-def key_of(file: Path, folder: Path) -> str:
-    """The same on every system, and safe to write in UTF-8."""
-    name = file.relative_to(folder).as_posix().encode(errors="backslashreplace").decode()
-    return unicodedata.normalize("NFC", name)
+def from_folders(table: ImageFolder, trusted: Path | None, model: str | None, size: int | None) -> Samples:
+    first, second = list_both(table.folder, trusted) if trusted else (table.images, [])
+    images, rows = first + second, {image: row for row, image in enumerate(table.images)}
+    check_classes([image.label for image in images], len(first), table.name)  # Fail before the long part.
+    features, broken = encode_images([image.path for image in images], model, size, "These are skipped")
+    kept = [place for place in range(len(images)) if place not in broken]
+    own = {rows[first[place]]: first[place].path for place in kept if place < len(first)}
+    names, features = [images[place].label for place in kept], standardised(features[kept])
+    return Samples(table, list(own), features, *final_classes(names, len(own), table.name, features), {**own})
 
 
-def digest_of(folder: Path, files: Sequence[LabelledFile]) -> str:
-    """Of the images' names and sizes."""
-    facts = [(key_of(file.path, folder), file.path.stat().st_size if file.path.exists() else 0) for file in files]
-    return "d" + hashlib.blake2b(ascii(facts).encode(), digest_size=8).hexdigest()
-
-
-def label_names(table: Table) -> dict[int, str]:
-    """By row, for those with a label and something beside it. That leaves out notes and totals."""
-    names = [unicodedata.normalize("NFC", cells.text_of(cell)) for cell in table.rows[table.label].tolist()]
-    spellings = {name: plain(name) for name in set(names)}
-    gaps = {name for name, spelling in spellings.items() if cells.is_gap(spelling)}
-    if any(math.isnan(cells.number(spellings[name], ".")) for name in spellings.keys() - gaps):
-        gaps = {name for name in gaps if spellings[name] not in _CLASS_LIKE}
-    beside = np.zeros(len(names), dtype=bool)
-    for _, column in table.rows.drop(columns=table.label).items():
-        beside[~beside] = [
-            cell.size > 0 if isinstance(cell, np.ndarray) else bool(cells.text_of(cell)) for cell in column[~beside]
-        ]
-    # A table that has been through floats spells 1 as 1.0.
-    whole = {name: name[:-2] for name in spellings if name.endswith((".0", ",0")) and name[:-2].lstrip("-").isdigit()}
-    rows = zip(table.rows.index.tolist(), names, beside, strict=True)
-    found = {row: whole.get(name, name) for row, name, sound in rows if sound and name not in gaps}
-    if skipped := [row for row in table.rows.index if row not in found]:
-        where = f"in row {skipped[0]}" if table.lines is None else f"on line {table.lines[skipped[0]]}"
-        log.warning(
-            "Skipped %d rows of %s that have no label or nothing else, first %s.", len(skipped), table.name, where
-        )
-    return found
-
-
-def numbered(names: Sequence[str], doubted: int, where: str, ordered: bool = False) -> tuple[Tensor, list[str]]:
-    """The labels, and each class in its commonest spelling. With `ordered`, numbers may be a quantity."""
-    keys, spelling = {name: plain(name) for name, _ in Counter(names).most_common()}, dict[str, str]()
-    for name, key in keys.items():
-        spelling.setdefault(key, name)
-    number = {key: place for place, key in enumerate(sorted(spelling))}
-    labels, classes = torch.tensor([number[keys[name]] for name in names]), [spelling[key] for key in number]
-    ours, theirs = (set(part.tolist()) for part in (labels[:doubted], labels[doubted:]))
-    if doubted < _FEWEST:
-        raise SetupError(f"{where} has {doubted} samples to judge. It needs {_FEWEST} or more.")
-    if len(ours) < 2:
-        raise SetupError(f"{where} has the one class {quoted(classes[ours.pop()])}. It needs two or more.")
+def from_tables(table: Table, trusted: Table | None, ignore: Sequence[str], features: Features) -> Samples:
+    unwanted = [table.label, *(table.place(name, "for --ignore") for name in ignore)]
+    used = [place for place in range(len(table.header)) if place not in unwanted]
+    rows = table.rows.loc[list(table.labels), used]
+    own, extra = list(table.labels), list(trusted.labels.values()) if trusted else []
+    if trusted is not None:
+        why = f"which {table.name} has. Add it, or pass it to --ignore"
+        places = used if trusted.header == table.header else [trusted.place(table.header[p], why) for p in used]
+        others = trusted.rows.loc[list(trusted.labels), places].set_axis(used, axis=1)
+        rows = _without(rows, others, table.name)
+        own, rows = rows.index.tolist(), pd.concat([rows, others])
+    names, label = [table.labels[row] for row in own] + extra, quoted(table.label_column)
+    where, ordered = f"The column {label} of {table.name}", table.rows[table.label].dtype != "category"
+    label_checks.refuse_tags(names, where)
     if ordered:
-        label_checks.refuse_quantity(classes, labels, None, where)
-    if len(ours) > doubted / 2:
-        raise SetupError(
-            f"{where} has {len(ours):,} classes for {doubted:,} samples, such as {listing(classes, 3)}. A label can be "
-            "judged only against others of its class, and a quantity not at all."
-        )
-    if len(classes) > MOST_CLASSES:
-        raise SetupError(f"{where} has {len(classes):,} classes. The limit is {MOST_CLASSES:,}: split the data.")
-    if theirs and theirs.isdisjoint(ours):
-        raise SetupError(
-            f"{where} has the classes {listing((classes[label] for label in sorted(ours)), 8)}, and the trusted set "
-            f"has {listing((classes[label] for label in sorted(theirs)), 8)}. Give them the same names in both."
-        )
-    return labels, classes
+        label_checks.refuse_quantity(*numbered(names, cased), None, where)
+    check_classes(names, len(own), where)
+    log.info("The labels are in the column %s.", label)
+    columns = [Column.of(table.header[place], rows[place].reset_index(drop=True)) for place in used]
+    matrix = features.of(columns, numbered(names, plain)[0].numpy(), decimal_mark(columns, table.separator))
+    if not matrix.shape[1]:
+        raise SetupError(f"{table.name} has no column to judge {label} by. {features.summary()}")
+    labels, classes = final_classes(names, len(own), where, matrix)
+    if ordered:
+        label_checks.refuse_quantity(labels, classes, matrix, where)
+    log.info("%s rows. %s", f"{len(rows):,}", features.summary())
+    pictures = dict(zip(own, features.pictures, strict=False))
+    return Samples(table, own, matrix, labels, classes, pictures, features.tabular, features.identifiers)
 
 
-def name_the_classes(names: Sequence[str], classes: Sequence[str], labels: Tensor) -> None:
-    log.info("%d classes: %s.", len(classes), listing(classes))
-    groups: dict[str, list[str]] = {}
-    for name in dict.fromkeys(names):
-        groups.setdefault(plain(name), []).append(name)
-    for group in [group for group in groups.values() if len(group) > 1][:20]:
-        log.info("%s are one class.", listing(group, 8))
-    label_checks.warn_of_misspellings(classes, labels)
+def _without(rows: pd.DataFrame, trusted: pd.DataFrame, name: str) -> pd.DataFrame:
+    """A row that is in both counts as trusted alone. A content that repeats may be another sample's."""
+
+    def content(row: Sequence[Any]) -> int:
+        return hash(tuple(cell.tobytes() if isinstance(cell, np.ndarray) else cells.text_of(cell) for cell in row))
+
+    known, own = set(map(content, trusted.to_numpy(object))), list(map(content, rows.to_numpy(object)))
+    repeats = Counter(own)
+    if not all(kept := [one not in known or repeats[one] > 1 for one in own]):
+        log.warning("Skipped %d rows of %s that are in the trusted set too.", kept.count(False), name)
+    return rows[kept]

@@ -2,25 +2,27 @@
 
 import io
 import logging
+import re
 from functools import partial
 from pathlib import Path
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import pandas as pd
 
 from lightning_bilevel.errors import SetupError, quoted
-from lightning_bilevel.labels.cleaning import cells
+from lightning_bilevel.labels.cleaning import worksheets
 from lightning_bilevel.labels.cleaning.extras import library
-from lightning_bilevel.labels.cleaning.table import (
-    FIRST_ROWS,
-    Changes,
-    Table,
-    find_header,
-    full_rows,
-    no_label,
-    of_grid,
-)
+from lightning_bilevel.labels.cleaning.header import FIRST_ROWS, find_header, no_header, of_grid
+from lightning_bilevel.labels.cleaning.table import Changes, Table
 
 log = logging.getLogger(__name__)
+
+_POINTS_AT_CELLS = re.compile(
+    rb'<(\w+:)?(f|drawing|legacyDrawing|worksheetSource)[ />]| location="'
+    rb'|<(\w+:)?(formula\d?|definedName(?![^>]*"_xlnm))\b[^<]*>[^<]*[A-Z]\$?\d'
+)
+"""Formulas, pictures, notes, pivot tables, inner links, and rules or names with a reference."""
+_INDEXES = ("[Content_Types].xml", "xl/_rels/workbook.xml.rels", "xl/workbook.xml")
 
 
 def read_workbook(path: Path, label: str | None, named: bool | None) -> Table:
@@ -29,39 +31,39 @@ def read_workbook(path: Path, label: str | None, named: bool | None) -> Table:
         sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl")
     except Exception as error:  # The zip and XML readers have errors of their own.
         raise SetupError(f"{path} is a zip archive, but no Excel workbook that can be read: {error}") from error
-    heads = {
-        title: [[cells.text_of(cell) for cell in row] for row in sheet[:FIRST_ROWS].to_numpy()]
-        for title, sheet in sheets.items()
-    }
-    headers = [(title, found) for title, rows in heads.items() if (found := find_header(rows, label, named))]
-    if not headers:
-        first_rows = (rows[place] for rows in heads.values() for place in full_rows(rows)[:1])
-        raise no_label(str(path), label, max(first_rows, key=len, default=[]))
-    title, found = max(headers, key=lambda header: header[1].named)
+    heads = {title: sheet[:FIRST_ROWS].to_numpy().tolist() for title, sheet in sheets.items()}
+    if not (headers := {title: found for title, rows in heads.items() if (found := find_header(rows, label, named))}):
+        raise no_header(str(path), label, heads.values())
+    title, found = max(headers.items(), key=lambda header: header[1].named)
     if len(sheets) > 1:
         log.info("Reading the sheet %s of %s.", quoted(title), path)
-    lines = list(range(found.row + 1, len(sheets[title]) + 1))
-    rewrite = partial(_rewrite, path, title, lines[int(found.named) :], found.label + 1)
-    return of_grid(str(path), sheets[title][found.row :], found, lines, rewrite=rewrite)
+    lines = range(found.row + 1, len(sheets[title]) + 1)
+    write = partial(_write, path, title, lines[int(found.named) :], found.label)
+    return of_grid(str(path), sheets[title][found.row :], found, lines, write)
 
 
-def _rewrite(path: Path, title: str, lines: list[int], column: int, changes: Changes) -> bytes:
-    """A formula's references would not follow deleted rows, so in a workbook with formulas a dropped row is emptied."""
-    load = partial(library("openpyxl").load_workbook, keep_vba=path.suffix.lower() == ".xlsm", rich_text=True)
-    book, shown = load(io.BytesIO(raw := path.read_bytes())), load(io.BytesIO(raw), data_only=True)[title]
-    sheet, dropped = book[title], sorted((lines[row] for row in changes if changes[row] is None), reverse=True)
-    has_formulas = any(cell.data_type == "f" for page in book.worksheets for row in page.rows for cell in row)
-    for row, change in changes.items():
-        cell = sheet.cell(lines[row], column)
-        cell.value = shown.cell(lines[change], column).value if isinstance(change, int) else change
-        cell.data_type = "s" if isinstance(cell.value, str) else cell.data_type
-    for line in dropped:
-        for cell in sheet[line]:
-            cell.value = None
-        if not has_formulas:
-            sheet.delete_rows(line)
-    if has_formulas:
-        emptied = " The dropped rows are emptied, so that no reference moves." * bool(dropped)
-        log.warning("The copy's formulas have no values until a spreadsheet opens and saves it.%s", emptied)
-    book.save(stream := io.BytesIO())
-    return stream.getvalue()
+def _write(path: Path, title: str, lines: range, column: int, changes: Changes, target: Path) -> None:
+    """Only the sheet's XML is edited. Saving with openpyxl would lose formulas' values, charts and digits."""
+    etree, raw = library("lxml.etree"), io.BytesIO(path.read_bytes())
+    own = library("openpyxl").load_workbook(raw, read_only=True)[title]._worksheet_path
+    with ZipFile(raw) as archive:  # The chain lists cells that may go. A spreadsheet makes it anew.
+        parts = {name: archive.read(name) for name in archive.namelist() if name != "xl/calcChain.xml"}
+    if fixed := any(_POINTS_AT_CELLS.search(part) for name, part in parts.items() if name.endswith(".xml")):
+        message = "Formulas or the like point at cells of %s, so dropped rows are left empty, and formulas keep their "
+        log.warning(message + "values until a spreadsheet opens the copy.", path)
+    links = parts.get(own.replace("worksheets/", "worksheets/_rels/") + ".rels", b"")
+    tables = [f"xl/{name.decode()}" for name in re.findall(rb'tables/[^"]+', links)]
+    parser = etree.XMLParser(resolve_entities=False, huge_tree=True)
+    trees = {name: etree.fromstring(parts[name], parser) for name in (own, *tables, *_INDEXES) if name in parts}
+    by_line = {lines[row]: lines[change] if isinstance(change, int) else change for row, change in changes.items()}
+    worksheets.change_rows(trees[own], by_line, column)
+    for name, tree in trees.items():
+        worksheets.follow_rows(tree, sorted(line for line in by_line if by_line[line] is None), fixed)
+        for entry in tree.xpath("*[@*[contains(., 'calcChain.xml')]]"):
+            tree.remove(entry)
+        for settings in tree.iter("{*}calcPr"):
+            settings.set("fullCalcOnLoad", "1")
+        parts[name] = etree.tostring(tree, encoding="UTF-8")
+    with ZipFile(target, "w", ZIP_DEFLATED) as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part)

@@ -1,7 +1,7 @@
 """Cross-validation, which gives each sample the beliefs of classifiers that never saw it or a copy of it."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,10 +9,10 @@ from torch import Tensor
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.labels.reweighting.forest import forest_logits
+from lightning_bilevel.labels.reweighting.groups import FOLDS, effective_size, groups_of
 from lightning_bilevel.labels.reweighting.heads import Heads
 from lightning_bilevel.labels.reweighting.noise import Noise, Verdicts, judge, label_loss
 
-FOLDS = 5
 NARROW = 128
 """So few features are taken for a table's, whose classes a plane may not separate."""
 MOST_CLASSES = 10_000
@@ -22,8 +22,6 @@ _ITERATIONS, _LAST_ITERATIONS = 10, 100
 """Of EM after each round of the training, and at its end."""
 _ENOUGH_ROWS, _ENTRIES = 20_000, 2**21
 """The most rows, and the most logits, that the noise is fitted on or that one pass computes."""
-_COPIES = 10
-"""Equal rows are copies, unless they are so common that they must be different samples that look the same."""
 
 
 class Rows(NamedTuple):
@@ -32,7 +30,7 @@ class Rows(NamedTuple):
     Attributes:
         trusted: Whether each label is known to be right.
         first_labels: The label that a row had before a review, or -1 for one that came with a trusted label.
-        copies: A number that a row shares with its copies alone.
+        copies: Each row's group: a number that it shares with its copies, its near copies and the user's group.
     """
 
     features: Tensor
@@ -42,10 +40,10 @@ class Rows(NamedTuple):
     copies: Tensor
 
     @staticmethod
-    def of(features: Tensor, labels: Tensor, trusted: Tensor, first_labels: Tensor | None = None) -> "Rows":
-        """`features` are on the scale of `standardised`."""
+    def of(features: Tensor, labels: Tensor, trusted: Tensor, first_labels: Tensor | None = None, *keys: Any) -> "Rows":
+        """`features` are on the scale of `standardised`. `keys` are the last arguments of `groups_of`."""
         first_labels = labels.masked_fill(trusted, -1) if first_labels is None else first_labels
-        return Rows(_levelled(features.float()), labels, trusted, first_labels, _copies(features))
+        return Rows(_levelled(features.float()), labels, trusted, first_labels, groups_of(features, labels, *keys))
 
     def part(self, rows: Tensor) -> "Rows":
         return Rows(*(column[rows] for column in self))
@@ -84,9 +82,10 @@ class CrossFit:
         with randomness.seeded(seed), torch.inference_mode(False), torch.no_grad():
             self._folds = rows.folds(FOLDS)
             seen = self._folds != torch.arange(FOLDS)[:, None]
-            samples = len(rows.copies.unique())
+            samples = effective_size(rows.labels, rows.copies)
             self.heads = Heads(rows.features, rows.labels, seen, self.classes, nonlinear, samples).float()
             self.noise = Noise.first_guess(rows.features, rows.labels, rows.trusted, self.classes)
+            self.noise = self.noise._replace(worth=samples / len(rows.labels))
             some = torch.randperm(len(rows.labels))[: self._piece]
             known = rows.labels[some], rows.trusted[some], rows.first_labels[some]
             for _ in self.heads.rounds(lambda batch: self.noise.evidence(rows.labels[batch], rows.trusted[batch])):
@@ -102,7 +101,7 @@ class CrossFit:
     def verdicts(self) -> Verdicts:
         """On the labels that are not trusted."""
         doubted = (~self.rows.trusted).nonzero()[:, 0]
-        return judge(self._pieces(doubted), self.rows.labels[doubted], self.noise, self.rows.copies[doubted])
+        return judge(self._pieces(doubted), self.rows.labels[doubted], self.noise)
 
     def _mixed(
         self, heads: Tensor, forest: Tensor, weight: float, known: tuple[Tensor, Tensor, Tensor]
@@ -121,14 +120,6 @@ class CrossFit:
         """The logits of the head, and of the trees, that never saw each row."""
         logits: Tensor = self.heads(self.rows.features[rows])[self._folds[rows], torch.arange(len(rows))]
         return logits if self._forest is None else logits.lerp(self._forest[rows], self._weight)
-
-
-def _copies(features: Tensor) -> Tensor:
-    mixture = torch.randn(features.shape[1], generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    keys = torch.cat([(piece.double() * mixture).sum(1) for piece in features.split(1024)])
-    _, groups, sizes = keys.unique(return_inverse=True, return_counts=True)
-    common = (sizes[groups] > max(_COPIES, len(keys) / 50)) | (_COPIES * len(sizes) < len(keys))
-    return torch.where(common, len(sizes) + torch.arange(len(keys)), groups)
 
 
 def _levelled(features: Tensor) -> Tensor:

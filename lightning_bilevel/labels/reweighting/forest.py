@@ -1,12 +1,13 @@
 """A random forest's second opinion on a table. Trees find thresholds and the few columns that matter."""
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
-_TREES, _LEAF = 100, 3
+from lightning_bilevel.labels.reweighting.groups import effective_size
+
+_TREES, _LEAF, _DEPTH = 100, 3, 30
+"""Without a bound, a tree would peel hundreds of categories off one by one."""
 _MOST_WORK = 2_000_000
 """Rows times classes times the root of the columns. On larger tables the heads do as well."""
 _FLOOR = 0.02
@@ -16,17 +17,18 @@ _SHARPER = 1.5
 
 
 def forest_logits(features: Tensor, labels: Tensor, copies: Tensor, classes: int) -> Tensor | None:
-    """For each row, by the trees that saw neither it nor a copy. None if that would take long."""
+    """For each row, by the trees that saw no row of its group. None if that would take long."""
     if len(labels) * classes * features.shape[1] ** 0.5 > _MOST_WORK:
         return None
-    from sklearn.ensemble import RandomForestClassifier  # Slow to import.
+    from sklearn.tree import DecisionTreeClassifier  # Slow to import.
 
-    _, first, groups = np.unique(copies.numpy(), return_index=True, return_inverse=True)
-    seed = int(torch.randint(2**31, ()))
-    forest = RandomForestClassifier(_TREES, oob_score=True, min_samples_leaf=_LEAF, random_state=seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of many classes, and of rows that every tree saw.
-        forest.fit(features[first].numpy(), labels[first].numpy())
-    probabilities = torch.zeros(len(first), classes)
-    probabilities[:, forest.classes_] = torch.tensor(forest.oob_decision_function_).float()
-    return _SHARPER * (probabilities[groups] + _FLOOR / classes).log()
+    inputs, targets, groups = features.numpy(), labels.numpy(), copies.unique(return_inverse=True)[1]
+    count, leaf = int(groups.max()) + 1, round(_LEAF * len(labels) / effective_size(labels, groups))
+    votes, present = torch.zeros(len(labels), classes), np.unique(targets)
+    for seed in torch.randint(2**31, (_TREES,)).tolist():
+        draws = torch.randint(count, (count,)).bincount(minlength=count)[groups]  # A bootstrap of whole groups.
+        tree = DecisionTreeClassifier(max_depth=_DEPTH, max_features="sqrt", min_samples_leaf=leaf, random_state=seed)
+        tree.fit(inputs, targets, draws.numpy(), check_input=False)
+        unseen = np.flatnonzero(draws == 0)
+        votes[np.ix_(unseen, present)] += torch.tensor(tree.predict_proba(inputs[unseen], check_input=False))
+    return _SHARPER * (votes / votes.sum(1, keepdim=True).clamp_min(1) + _FLOOR / classes).log()

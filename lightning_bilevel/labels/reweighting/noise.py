@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 _FIRST_ERROR_RATE = 0.15
 """EM starts well away from "no label is wrong", which it could never leave."""
@@ -13,14 +14,17 @@ _FIRST_SAMPLES, _NEIGHBOURS = 3.0, 10
 """The weight of that start, in trusted samples a class, and the neighbours that each such sample looks at."""
 _RIGHT_LABELS, _WRONG_LABELS = 4.0, 0.2
 """The prior counts of each class. They decide only for a class with a handful of samples."""
+_USUAL_ERROR_RATE, _USUAL_LABELS = 0.05, 30
+"""A Beta prior on the share of wrong labels, as strong as 30 labels. The likelihood alone cannot tell a sure classifier
+with wrong labels from an unsure one with right labels, so it takes evidence to find many errors, or none."""
 _EVEN_ERRORS, _EVEN_FRACTION = 400, 0.3
 """The weight of a prior of even errors, for a classifier that knows nothing: 400 errors, or 30% of the rows."""
 _ANCHORS = 10
 """So many trusted samples of each class halve that weight."""
-_SHARPNESS_PRIOR = 5.0
-"""The precision of a log-normal prior on the sharpness, which separable classes would send to infinity."""
-_OVERCONFIDENCE = 1 / 10
-"""On clean data a classifier is confidently wrong about this fraction as often as it expects to be wrong at all."""
+_USUAL_SHARPNESS, _SHARPNESS_PRIOR = 2.0, 5.0
+"""The median and precision of a log-normal prior. Decay shrinks the logits, and separable classes ask for infinity."""
+_OVERCONFIDENCE = 1 / 4
+"""On clean data, a classifier that misses a share m of a class is confidently wrong about this times m² of it."""
 _LEAST_DISCOUNT = 0.05
 """Keeps the ranking, and the most glaring errors, where overconfidence could explain everything."""
 _OF_BEST_F1 = 1 / 3
@@ -31,22 +35,25 @@ _LEAST_PROBABILITY = 0.2
 _IMPOSSIBLE = -30.0
 _MOST_WORK = 2**26
 """EM's iterations together touch no more entries of the matrix."""
-_SIGNIFICANT = 2.5
-"""The features predict the labels if they beat the classes' frequencies by this many standard errors."""
-_UNKNOWN = 0.05
-"""Where they do not, no probability of error is above this."""
+_SCEPTICISM = math.log(1000)
+"""The prior log-odds that the features say nothing. All folds can find the same lucky one among a thousand."""
 
 
 class Noise(NamedTuple):
-    """`log_matrix[c, l]` is log P(label l | true class c), and `sharpness` the inverse temperature of the logits."""
+    """`log_matrix[c, l]` is log P(label l | true class c), and `sharpness` the inverse temperature of the logits.
+
+    `worth` is that of one label as evidence: under 1 where the rows of a group share theirs.
+    """
 
     log_matrix: Tensor
     sharpness: float
+    worth: float = 1.0
 
     @staticmethod
     def first_guess(features: Tensor, labels: Tensor, trusted: Tensor, classes: int) -> "Noise":
         """Mostly right labels. But where the samples around a class's trusted ones have another label, that one."""
-        counts = _FIRST_SAMPLES * ((1 - _FIRST_ERROR_RATE) * torch.eye(classes) + _FIRST_ERROR_RATE / classes)
+        shares = (labels.bincount(minlength=classes) + 1) / (len(labels) + classes)  # So a rare label starts right too.
+        counts = _FIRST_SAMPLES * ((1 - _FIRST_ERROR_RATE) * torch.eye(classes) + _FIRST_ERROR_RATE * shares)
         anchors, others = (_spread(mask.nonzero()[:, 0], most) for mask, most in ((trusted, 2000), (~trusted, 10_000)))
         if len(anchors) and len(others):
             near = min(_NEIGHBOURS, math.ceil(len(others) / (2 * classes)))
@@ -74,12 +81,13 @@ class Noise(NamedTuple):
             belief = (sharpness * logits).softmax(1)
             posterior = (sharpness * logits + noise.evidence(labels, trusted)).softmax(1)
             counts = torch.zeros_like(prior).index_add(0, first.clamp_min(0), posterior * (first >= 0)[:, None]).T
-            counts = prior + _evened(counts, (1 - float(belief.amax(1).mean())) * unanchored)
+            counts = prior + _usual(_evened(self.worth * counts, (1 - float(belief.amax(1).mean())) * unanchored))
             centred = logits - (belief * logits).sum(1, keepdim=True)
-            gradient = float((posterior * centred).sum()) - _SHARPNESS_PRIOR * math.log(sharpness) / sharpness
-            curvature = float((belief * centred.square()).sum()) + _SHARPNESS_PRIOR / sharpness**2
+            pull = _SHARPNESS_PRIOR * math.log(sharpness / _USUAL_SHARPNESS) / sharpness
+            gradient = self.worth * float((posterior * centred).sum()) - pull
+            curvature = self.worth * float((belief * centred.square()).sum()) + _SHARPNESS_PRIOR / sharpness**2
             sharpness = min(max(sharpness + gradient / curvature, sharpness / 2), 2 * sharpness)
-            noise = Noise((counts / counts.sum(1, keepdim=True)).log(), sharpness)
+            noise = Noise((counts / counts.sum(1, keepdim=True)).log(), sharpness, self.worth)
         return noise
 
 
@@ -94,6 +102,13 @@ def _evened(counts: Tensor, unsure: float) -> Tensor:
     rate = errors / (total or 1)
     even = counts.sum(1, keepdim=True) * ((1 - rate) * eye + rate / (len(counts) - 1) * (1 - eye))
     return counts.lerp(even, imagined / (imagined + max(errors, 0) or 1))
+
+
+def _usual(counts: Tensor) -> Tensor:
+    """The counts, with the share of each label that is wrong at its posterior mean. The labels share the prior."""
+    errors, sizes, imagined = counts - counts.diag().diag(), counts.sum(0), _USUAL_LABELS / len(counts)
+    wrong = sizes * (errors.sum(0) + _USUAL_ERROR_RATE * imagined) / (sizes + imagined)
+    return errors / errors.sum(0).clamp_min(1e-30) * wrong + (sizes - wrong).diag()
 
 
 def certain(labels: Tensor, classes: int) -> Tensor:
@@ -132,7 +147,7 @@ class Verdicts(NamedTuple):
         return self.weights < self.threshold
 
     def __str__(self) -> str:
-        if not self.predictable:
+        if not (self.predictable or self.flagged.any()):
             return (
                 f"The features do not predict the labels better than chance, so none of the {len(self.weights):,} can "
                 "be called wrong. Add features that tell the classes apart, or more samples."
@@ -143,43 +158,38 @@ class Verdicts(NamedTuple):
         )
 
 
-def judge(pieces: Iterable[Tensor], labels: Tensor, noise: Noise, copies: Tensor) -> Verdicts:
+def judge(pieces: Iterable[Tensor], labels: Tensor, noise: Noise) -> Verdicts:
     """Bayes' rule on held-out logits, with an allowance for what a classifier gets wrong by itself."""
-    columns, done = [], 0
+    columns, done, misses = [], 0, torch.zeros(len(noise.log_matrix))
     for logits in pieces:
         own, belief = labels[done : done + len(logits), None], (noise.sharpness * logits.double()).log_softmax(1)
         joint = belief + noise.log_matrix.T[own[:, 0]]
         others = joint.scatter(1, own, -math.inf)
-        log_odds = others.logsumexp(1) - joint.gather(1, own)[:, 0]
-        columns.append((log_odds, others.argmax(1), 1 - belief.amax(1).exp(), joint.logsumexp(1)))
-        done += len(logits)
-    log_odds, suggested, unsure, likelihood = map(torch.cat, zip(*columns, strict=True))
-    log_odds += overconfidence_discount(log_odds.sigmoid(), unsure)
-    predictable = beats_chance(likelihood, labels, copies)
-    log_odds = log_odds if predictable else (_UNKNOWN * log_odds.sigmoid()).logit()
+        columns.append((others.logsumexp(1) - joint.gather(1, own)[:, 0], others.argmax(1), joint.logsumexp(1)))
+        misses, done = misses + belief.exp().scatter(1, belief.argmax(1, keepdim=True), 0).sum(0), done + len(logits)
+    log_odds, suggested, likelihood = map(torch.cat, zip(*columns, strict=True))
+    log_odds += overconfidence_discount(log_odds.sigmoid(), labels, misses)
+    evidence = noise.worth * gain_over_chance(likelihood, labels) - _SCEPTICISM
+    log_odds = -torch.logaddexp(-log_odds, softplus(-log_odds) - evidence)  # Of P(wrong) · sigmoid(evidence).
     threshold = 1 - max(_OF_BEST_F1 * best_f1(log_odds.sigmoid()), _LEAST_PROBABILITY)
-    found = Verdicts(log_odds, suggested, threshold, predictable)
+    found = Verdicts(log_odds, suggested, threshold, bool(evidence > 0))
     return found._replace(suggested_labels=suggested.where(found.flagged, labels))
 
 
-def beats_chance(log_likelihoods: Tensor, labels: Tensor, copies: Tensor) -> bool:
-    """Whether held-out labels are likelier than under the frequencies of the other labels."""
+def gain_over_chance(log_likelihoods: Tensor, labels: Tensor) -> Tensor:
+    """The log of the Bayes factor for the held-out beliefs, against the frequencies of the other labels."""
     counts = labels.bincount()
-    frequencies = (counts[labels] - 0.5) / (len(labels) - 1 + len(counts) / 2)
-    gain, error = mean_and_error(log_likelihoods - frequencies.log(), copies)
-    return gain > _SIGNIFICANT * error
+    return (log_likelihoods - ((counts[labels] - 0.5) / (len(labels) - 1 + len(counts) / 2)).log()).sum()
 
 
-def mean_and_error(values: Tensor, copies: Tensor) -> tuple[float, float]:
-    """The mean, and its standard error where the copies of a row count as one sample."""
-    mean, groups = values.double().mean(), copies.unique(return_inverse=True)[1]
-    return float(mean), float(groups.bincount(values - mean).norm()) / len(values)
+def overconfidence_discount(wrong: Tensor, labels: Tensor, misses: Tensor) -> Tensor:
+    """A confident mistake of the classifier looks like a wrong label. The non-negative garrote takes those out.
 
-
-def overconfidence_discount(wrong: Tensor, unsure: Tensor) -> float:
-    """A confident mistake of the classifier looks like a wrong label. The non-negative garrote takes those out."""
-    explained = _OVERCONFIDENCE * unsure.sum()
-    return math.log(max(1 - float(explained / wrong.sum().clamp_min(1e-12)) ** 2, _LEAST_DISCOUNT))
+    `misses` has for each class the number of its samples that the classifier expects to miss.
+    """
+    explained = _OVERCONFIDENCE * misses**2 / labels.bincount(minlength=len(misses))
+    kept = 1 - (explained / labels.bincount(wrong, len(misses)).clamp_min(1e-12)) ** 2
+    return kept[labels].clamp_min(_LEAST_DISCOUNT).log()
 
 
 def best_f1(wrong: Tensor) -> float:

@@ -1,6 +1,8 @@
 """The most suspect samples, as a table and as a picture."""
 
-from itertools import count
+import io
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -10,21 +12,31 @@ from torch import Tensor
 from lightning_bilevel import files
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.data.streams import fetch
+from lightning_bilevel.errors import OutputExists
 from lightning_bilevel.labels.noisy import NoisyLabelDataModule
 
 _ROWS, _COLUMNS = 4, 8
 
 
-def free_paths(folder: files.Location, *suffixes: str) -> list[Any]:
-    """An earlier file, which may hold a user's notes, stays."""
-    stems = (f"suspects{f'-v{number}' if number else ''}" for number in count())
-    choices = ([files.located(folder, stem + suffix) for suffix in suffixes] for stem in stems)
-    return next(paths for paths in choices if not any(map(files.exists, paths)))
+def save_suspects(
+    folder: files.Location, header: Sequence[str], rows: Iterable[Sequence[object]], page: str | None = None
+) -> list[Any]:
+    """suspects.csv and, if there is a page, suspects.html. An earlier file, which may hold a user's notes, stays."""
+    write_csv(table := io.StringIO(), header, rows)
+    texts, number = {".csv": table.getvalue()} | ({} if page is None else {".html": page}), 0
+    while True:
+        paths = [files.located(folder, f"suspects{f'-v{number}' if number else ''}{suffix}") for suffix in texts]
+        with suppress(OutputExists):
+            with ExitStack() as stack:  # All names are checked, and all drafts whole, before any gets its name.
+                drafts = [stack.enter_context(files.creating(path)) for path in paths]
+                for draft, text in zip(drafts, texts.values(), strict=True):
+                    draft.write_bytes(text.encode(errors="backslashreplace"))
+            return paths
+        number += 1
 
 
 def write_suspects(module: Any, data: NoisyLabelDataModule, folder: str) -> Any:
     """Every training sample, the most suspect first."""
-    (path,) = free_paths(folder, ".csv")
     order = module.weights.argsort(stable=True)
     columns = (order, module.given_labels[order], module.weights[order], module.suggested_labels[order])
     rows = (
@@ -36,9 +48,7 @@ def write_suspects(module: Any, data: NoisyLabelDataModule, folder: str) -> Any:
         )
         for row, label, weight, other in zip(*(column.tolist() for column in columns), strict=True)
     )
-    with files.opened(path, "x") as stream:
-        write_csv(stream, ("path", "label", "weight", "suggested_label"), rows)
-    return path
+    return save_suspects(folder, ("path", "label", "weight", "suggested_label"), rows)[0]
 
 
 def draw_suspects(module: Any, data: NoisyLabelDataModule) -> NDArray[np.uint8] | None:
