@@ -33,7 +33,7 @@ def like(loader: Any, dataset: Any = None, **options: Any) -> DataLoader[Any]:
     """A DataLoader that loads as the user's does, in another order."""
     names = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
     dataset = loader.dataset if dataset is None else dataset
-    return DataLoader(dataset, **{name: getattr(loader, name) for name in names}, **options)
+    return DataLoader(dataset, **{name: getattr(loader, name) for name in names} | options)
 
 
 class Part:

@@ -132,7 +132,8 @@ def prepare(
     is_evident = asked.mode or evident_mode(monitor, runner.callbacks)
     doubted_above = math.inf if is_evident else found.logged[monitor or ""]
     space = Space(distributions, factory.own)
-    repeats = bool(space or runner.callbacks or found.is_random or factory.has_random_start())
+    is_watched = any(getattr(callback, "monitor", None) for callback in runner.callbacks)  # On held-out rows too.
+    repeats = bool(space or is_watched or found.is_random or factory.has_random_start())
     return Job(
         runner, space, found.steps, found.untrained, found.followed, doubted_above, doubt, found.put_back, repeats
     )

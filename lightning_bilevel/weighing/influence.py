@@ -37,6 +37,8 @@ class Influence:
         (self._monitor, self._index), self._sign = split_loader_index(monitor), -1 if mode == "max" else 1
         self._ranks, plugin = Ranks(trainer.global_rank, trainer.world_size), trainer.precision_plugin
         self.transfer = BatchTransfer(self._module, trainer.datamodule, plugin, trainer.strategy.root_device)
+        self.row_size = 1
+        """How many numbers the last layers put out for one row, once `of_rows` has run."""
         self._y: list[Tensor] = []
         self._origin: list[Tensor] = []
         self._step: list[Tensor] = []
@@ -63,26 +65,30 @@ class Influence:
 
     def aim(self, batches: Iterable[Any]) -> None:
         """Find the step from some validation batches."""
+        if any(map(is_lazy, self._module.parameters())):  # Their first pass builds them.
+            self._validation_loss(self.transfer((batches := list(batches))[0], True, self._index))
         y = [weight for weight in self._module.parameters() if weight.requires_grad and not is_lazy(weight)]
-        sums, squares, losses = [torch.zeros_like(w, dtype=_wide(w)) for w in y], [w.new_zeros(()) for w in y], []
-        for batch in batches:
-            loss = self._validation_loss(self.transfer(batch, True, self._index))
-            gradients = [one.to_dense() for one in torch.autograd.grad(loss, y, materialize_grads=True)]
-            if all(one.isfinite().all() for one in gradients):
-                losses.append(float(loss.detach()))
-                squares = [old + new.to(_wide(new)).square() for old, new in zip(squares, gradients, strict=True)]
-                sums = [old.add_(new) for old, new in zip(sums, gradients, strict=True)]
+        sums, squares = ([torch.zeros_like(weight, dtype=_wide(weight)) for weight in y] for _ in range(2))
+        losses = [self._accumulate(batch, y, sums, squares) for batch in batches]
         size, slope = abs(sum(self._ranks.gather(lambda: sum(losses)))), 0.0
-        for total, square in zip(sums, squares, strict=True):
-            total, square = (self._summed(total), self._summed(square + torch.zeros_like(total)))
-            slope += float((total.square() / square.sqrt_().add_(1e-20)).sum())
-            total.div_(square)
-        self._y, self._origin = y, [weight.detach().clone() for weight in y]
+        for total in sums:
+            root = self._summed(squares.pop(0)).sqrt_().add_(1e-20)
+            slope += float((self._summed(total).square() / root).sum())
+            total.div_(root)
+        self._y, self._origin, length = y, [weight.detach().clone() for weight in y], _FALL * size / (slope or math.inf)
         # In half precision a shorter step would be lost to rounding.
-        length = _FALL * size / slope if slope else 0.0
-        self._step = [
-            step.mul_(max(length, torch.finfo(w.dtype).eps * _rms(w))) for step, w in zip(sums, y, strict=True)
-        ]
+        self._step = [one.mul_(max(length, torch.finfo(w.dtype).eps * _rms(w))) for one, w in zip(sums, y, strict=True)]
+
+    def _accumulate(self, batch: Any, y: list[Tensor], sums: list[Tensor], squares: list[Tensor]) -> float:
+        """Add one batch's gradient and its square, and give its loss. One that is not finite counts for nothing."""
+        loss = self._validation_loss(self.transfer(batch, True, self._index))
+        gradients = [one.to_dense() for one in torch.autograd.grad(loss, y, materialize_grads=True)]
+        if not all(one.isfinite().all() for one in gradients):
+            return 0.0
+        for total, square, gradient in zip(sums, squares, gradients, strict=True):
+            total.add_(gradient)
+            square.addcmul_(gradient, gradient)
+        return float(loss.detach())
 
     def of_batch(self, batch: Any) -> tuple[float, float]:
         """Its influence, and its loss."""
@@ -102,6 +108,7 @@ class Influence:
         found = torch.zeros(2, rows, dtype=torch.float64)
         if not ahead or [z.shape for z, _ in ahead] != [z.shape for z, _ in behind]:
             return None
+        self.row_size = sum(z.numel() for z, _ in ahead) // rows
         for (z, slope), (other, other_slope) in zip(ahead, behind, strict=True):
             if rows not in z.shape[:2]:
                 return None

@@ -28,6 +28,7 @@ class Rows:
         unit: The group of each row.
         mass: Each group's part of the draws at the start.
         planned: The batches of the whole training.
+        loads_ahead: Whether to use the workers, which draw their first batches before the training starts.
     """
 
     def __init__(self, loader: Any, groups: Any, ranks: Ranks, seed: int) -> None:
@@ -35,6 +36,7 @@ class Rows:
         if batches is not None and type(batches) is not data.BatchSampler:
             raise _refusal(batches)
         self.use(loader)
+        self.loads_ahead = True
         self._sampler: Any = loader.sampler if batches is None else batches.sampler
         self.batch_size, self._drop_last = (1, False) if batches is None else (batches.batch_size, batches.drop_last)
         self.start, shuffles = _own_weights(self._sampler, len(loader.dataset))
@@ -52,6 +54,8 @@ class Rows:
 
     def loader(self) -> Any:
         options = {name: getattr(self.own, name) for name in ("prefetch_factor", "persistent_workers", "timeout")}
+        if not self.loads_ahead and self.own.worker_init_fn is None:
+            options = {"num_workers": 0, "multiprocessing_context": None}
         if self.own.batch_sampler is None:
             return like(self.own, batch_size=None, sampler=_Singly(self), generator=torch.Generator(), **options)
         return like(self.own, batch_sampler=self, generator=torch.Generator(), **options)

@@ -17,7 +17,9 @@ _SHARE, _GROUP_SHARE = 0.75, 0.15
 """The rows that a round scores, over those that were trained on since the last. Each takes two forward passes."""
 _SINGLY = 0.25
 """The same where each row needs passes of its own."""
-_LEAST_GROUPS, _LEAST_ROWS = 16, 4
+_LEAST_GROUPS, _LEAST_ROWS, _PROBED = 16, 4, 5
+_OUTPUTS = 2**20
+"""A pass has twice the rows of a batch, or down to half where its outputs would be more numbers than this."""
 
 
 class Scorer:
@@ -25,17 +27,20 @@ class Scorer:
 
     def __init__(self, influence: Influence, data: Any, ranks: Ranks, shows: bool) -> None:
         self.influence, self.data, self.ranks, self.shows = influence, data, ranks, shows
-        # An odd number, so that no other axis of an output is likely to be as long.
-        self._chunk = 1 if data.own.batch_sampler is None else 2 * data.batch_size + 3
+        self._chunk = 1
         self._has_rows, self._copies = False, 1
 
     def probe(self) -> None:
         """Find out whether a batch gives a score for each row, and whether a step takes a single row."""
         if self.data.keys is not None:
             return
-        rows = self._drawn()[: self._chunk].tolist()
+        is_batched = self.data.own.batch_sampler is not None
+        rows = self._drawn()[: _PROBED if is_batched else 1].tolist()
         batch, single = map(self.influence.transfer, self.data.read([rows, rows[:1]]))
         self._has_rows = len(rows) > 1 and self.influence.of_rows(batch, len(rows)) is not None
+        if is_batched:  # An odd number, so that no other axis of an output is likely to be as long.
+            size = self.data.batch_size
+            self._chunk = min(max(_OUTPUTS // self.influence.row_size, size // 2, 2), 2 * size) | 1
         try:
             self.influence.loss(single)
         except (RuntimeError, ValueError, IndexError):  # As after `squeeze()`.

@@ -49,6 +49,9 @@ class Outcome(NamedTuple):
 class Screening(DataWeighting):
     """For the dry run, which finds the samples whose loss is not finite before any training."""
 
+    def _prepare(self) -> None:
+        self.data.loads_ahead = False
+
     def _screen(self) -> None:
         if not self.learned.is_grouped:
             self.learned.is_broken |= self.scorer.broken()

@@ -53,6 +53,12 @@ class Raw(Net):
         return cross_entropy((batch[0] @ self.weight).squeeze(), batch[1].squeeze()[:])
 
 
+class Lazy(Net):
+    def __init__(self):
+        super().__init__()
+        self.net = nn.Sequential(nn.LazyLinear(8), nn.ReLU(inplace=True), nn.LazyLinear(3))
+
+
 class Recurrent(Net):
     """Time comes first, the batch is a dict, and the loss has no `reduction`."""
 
@@ -79,6 +85,7 @@ class Recurrent(Net):
         (Net, {"num_workers": 1}, {"accumulate_grad_batches": 2}),
         (Net, {"shuffle": False, "drop_last": True}, {"precision": "bf16-mixed"}),
         (Net, {}, {"precision": "bf16-true"}),
+        (Lazy, {}, {"num_sanity_val_steps": 0}),
         (Raw, {}, {"steps": 128}),
         (Recurrent, {"collate_fn": Recurrent.collate}, {}),
     ],

@@ -85,7 +85,7 @@ def test_without_evidence_the_training_is_the_plain_one_and_the_weights_are_equa
 
 
 def test_a_sample_whose_loss_is_nan_is_named_and_spoils_no_other(no_plot):
-    (loader := noisy()).dataset.tensors[0][7, 0] = torch.nan
+    (loader := noisy(num_workers=1, shuffle=False)).dataset.tensors[0][7, 0] = torch.nan
     found = brief_weigh(Net(), loader, val_dataloaders=validation())
     assert found.helped and found.weights[7] == 0 and found.weights.isfinite().all()
     assert found.table.score.idxmin() == 7 and found.table.loss.isna().sum() == 1 and "left out: 7." in str(found)
