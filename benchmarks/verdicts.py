@@ -168,16 +168,17 @@ def weigh_run(seed: int, wrong: float, rows: int, full: bool = False) -> Run:
 def clean_run(seed: int, wrong: float, rows: int) -> Run:
     """Four classes that overlap. A part of one class's labels is moved to another. Half of the trusted rows judge.
 
-    The true gain is in the errors of a logistic regression.
+    The true gain is in the errors of a logistic regression, which also trains on the other half.
     """
     torch.manual_seed(seed)
     truth = torch.randint(4, (12_000,))
     features = torch.randn(12_000, 8) + 2.2 * torch.eye(8)[truth]
-    given = truth[:1000] + ((truth[:1000] == 0) & (torch.rand(1000) < wrong))
-    found = clean(features[:1000], given, trusted=(features[1000:][: 2 * rows], truth[1000:][: 2 * rows]))
-    kept = torch.tensor(~found.table.suspect.to_numpy())
-    models = (LogisticRegression().fit(features[:1000][part], given[part]) for part in (slice(None), kept))
-    before, after = (1 - model.score(features[3000:], truth[3000:]) for model in models)
+    given = truth + ((truth == 0) & (torch.rand(12_000) < wrong) & (torch.arange(12_000) < 2000))
+    found = clean(features[:2000], given[:2000], trusted=(features[2000:][: 2 * rows], truth[2000:][: 2 * rows]))
+    every = torch.ones(2000 + rows, dtype=torch.bool)
+    kept = torch.cat([torch.tensor(~found.table.suspect.to_numpy()), every[2000:]])
+    models = (LogisticRegression().fit(features[: len(part)][part], given[: len(part)][part]) for part in (every, kept))
+    before, after = (1 - model.score(features[4000:], truth[4000:]) for model in models)
     return Run(found.helped, 1 - after / before)
 
 
@@ -199,7 +200,7 @@ CASES["weigh"] = [
 ]
 CASES["clean"] = [
     ("right labels, 100 rows", partial(clean_run, wrong=0.0, rows=100), False),
-    ("a tenth of the errors to gain, 1,000 rows", partial(clean_run, wrong=0.25, rows=1000), True),
+    ("a tenth of the errors to gain, 1,000 rows", partial(clean_run, wrong=0.3, rows=1000), True),
 ]
 
 

@@ -32,7 +32,7 @@ class Weighing:
             they are those of your own sampler. For streams there is one for each source.
         shares: Each group's share of the draws under them. It is empty without `groups`.
         table: A row for each sample or group. It has its `weight`, the `learned_weight` whatever the verdict, its
-            `loss` at the end of the weighed training, and a `score` that is lowest for the most harmful.
+            `loss` at the end of the weighed training, and a `score` from 0 to 1 that is lowest for the most harmful.
         gain: That of the weighed training over the plain one, on rows that the weights never saw.
         folder: Where the checkpoint, the table, the weights, the plot and TensorBoard's logs are.
     """
@@ -72,8 +72,8 @@ class Weighing:
         if not self.helped:
             lines.append("So `module` is the plain training, and the weights are left as they were.")
         broken, worst = (
-            table.index[table.score == -math.inf],
-            table[table.score > -math.inf].nsmallest(_NAMED, "score"),
+            table.index[table.score == 0],
+            table[table.score > 0].nsmallest(_NAMED, "score"),
         )
         if len(broken):
             lines.append(f"The loss is not finite for {len(broken):,} samples, which are left out: {_names(broken)}.")
@@ -109,7 +109,7 @@ def result_of(module: Any, weighed: list[Outcome], units: Units, gain: Gain, fol
     table["score"], shares = pd.Series(learned.numpy(), index).rank(pct=True), {}
     if units.keys is None:  # A weight rests on a few noisy looks. A sample that is seldom drawn also keeps a high loss.
         table["score"] = (table.score + table.loss.rank(ascending=False, pct=True).fillna(table.score)) / 2
-        table.loc[units.is_broken.numpy(), "score"] = -math.inf
+        table.loc[units.is_broken.numpy(), "score"] = 0
     else:
         parts = sizes.numpy() / len(weights)
         table["share"], table["first_share"] = table.weight * parts, (mass / mass.sum()).numpy()

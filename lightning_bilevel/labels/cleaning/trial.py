@@ -20,9 +20,6 @@ _MOST_ROWS = 5000
 """The trial cleans no more rows, or 20 for each class, and holds back no more."""
 
 
-Trial = Gain
-
-
 def try_cleaning(rows: Rows, nonlinear: bool, seed: int, after_round: Callable[[], object]) -> Gain:
     """Find the suspects anew among the other rows, and train on those with and without them."""
     given = rows.trusted & (rows.first_labels < 0)
