@@ -13,7 +13,7 @@ from tests.images import write_cifar_like, write_colours
 from tests.labels.support import write_shops
 from tests.support import REPOSITORY, slow
 
-PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").rglob("*.md"))]
+PAGES = [REPOSITORY / "README.md", REPOSITORY / "CONTRIBUTING.md", *sorted((REPOSITORY / "docs").rglob("*.md"))]
 TEXTS = {page: page.read_text("utf-8") for page in PAGES}
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FILES = {
@@ -36,7 +36,7 @@ def run_command(line):
         main(
             [
                 *words,
-                *(["--trainer.max_steps=2"] if words[0] in ("fit", "tune", "compare") else []),
+                *(["--trainer.max_steps=2"] if words[0] in ("fit", "tune", "weigh", "compare") else []),
                 *(["--trainings=2"] if words[0] == "tune" else []),
                 *(shorter if "--data.train" in words else []),
             ]
@@ -68,7 +68,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch, brief, colour_model):
         Path(file[1]).write_text(file.string)
     namespace = {"__name__": "__main__"}
     for language, text in BLOCK.findall(TEXTS[page]):
-        if text in FILES:
+        if text in FILES or language == "text":  # A picture, or commands for a server.
             continue
         if language == "python":
             exec(compile(text, page.name, "exec"), namespace)
