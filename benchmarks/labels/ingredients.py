@@ -48,7 +48,7 @@ OMISSIONS = {
     "Fitting the temperature": lambda: held_fixed("sharpness"),
     "Training under the noise": at_face_value,
     "Levelling the lengths": lambda: patch.object(cross_fitting, "_levelled", lambda features: features),
-    "The allowance for overconfidence": lambda: patch.object(noise, "overconfidence_discount", lambda *_: 0.0),
+    "The allowance for overconfidence": lambda: patch.object(noise, "discounted", lambda log_odds, *_: log_odds),
 }
 
 

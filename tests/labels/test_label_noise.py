@@ -9,7 +9,7 @@ from sklearn.datasets import make_circles
 from lightning_bilevel.labels.reweighting import accuracies
 from lightning_bilevel.labels.reweighting.cross_fitting import CrossFit, Rows, standardised
 from lightning_bilevel.labels.reweighting.heads import Heads
-from lightning_bilevel.labels.reweighting.noise import Noise, best_f1, certain, judge
+from lightning_bilevel.labels.reweighting.noise import Noise, best_f1, certain, discounted, judge
 
 MATRIX = torch.tensor([[0.7, 0.3, 0.0], [0.05, 0.9, 0.05], [0.2, 0.0, 0.8]])
 
@@ -25,6 +25,12 @@ def test_em_recovers_the_matrix_and_the_temperature_and_the_probabilities_are_ca
     for low, high in ((0, 0.1), (0.1, 0.9), (0.9, 1.1)):
         band = (doubt >= low) & (doubt < high)
         assert float(doubt[band].mean()) == pytest.approx(float(wrong[band].mean()), abs=0.05)
+
+
+def test_the_discount_spares_a_class_that_is_seldom_missed_and_the_order_of_low_odds():
+    log_odds, labels = torch.tensor([0.01, 0.05, 1.0] * 2).double().log().repeat(10), torch.arange(60) // 3 % 2
+    odds = discounted(log_odds, labels, misses=torch.tensor([0.0, 30.0]))[:6].exp()
+    assert odds.tolist() == pytest.approx([0.01, 0.05, 1, 0.01, 0.05, 0.05 + 0.95 * 0.1])
 
 
 def test_the_threshold_gives_the_best_of_all_sets():

@@ -12,6 +12,8 @@ from lightning_bilevel.labels.cleaning.extras import library
 from lightning_bilevel.labels.cleaning.header import of_frame
 from lightning_bilevel.labels.cleaning.table import Changes, Table, taken
 
+_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4", "UNKNOWN": "SNAPPY"}
+"""From the reader's names to the writer's."""
 _UNITS = ("us", "ns")
 """Spark's INT96 timestamps fit no Arrow type: microseconds cut their digits, and nanoseconds their years."""
 
@@ -19,7 +21,7 @@ _UNITS = ("us", "ns")
 def read_parquet(path: Path, label: str | None) -> Table:
     try:
         frame = pd.read_parquet(library("pyarrow").BufferReader(path.read_bytes()))
-    except (library("pyarrow").ArrowException, OSError, TypeError) as error:
+    except (library("pyarrow").ArrowException, OSError, ValueError) as error:
         raise SetupError(f"{path} cannot be read as Parquet: {error}") from error
     return of_frame(str(path), frame, label, partial(_write, path, frame.index))
 
@@ -37,7 +39,7 @@ def _write(path: Path, index: "pd.Index[Any]", label: str, changes: Changes, tar
     wanted, own = [_changed(read(path, unit), index, label, changes) for unit in units], dict(stored.metadata or {})
     options = {
         "store_schema": own.pop(b"ARROW:schema", None) is not None,
-        "compression": columns[0].compression.replace("UNCOMPRESSED", "NONE").removesuffix("_RAW"),
+        "compression": _CODECS.get(columns[0].compression, columns[0].compression),
         "use_deprecated_int96_timestamps": int96,
         "use_compliant_nested_type": not any(".list.item" in column.path_in_schema for column in columns),
     }

@@ -23,10 +23,12 @@ _ANCHORS = 10
 """So many trusted samples of each class halve that weight."""
 _USUAL_SHARPNESS, _SHARPNESS_PRIOR = 2.0, 5.0
 """The median and precision of a log-normal prior. Decay shrinks the logits, and separable classes ask for infinity."""
-_OVERCONFIDENCE = 1 / 4
-"""On clean data, a classifier that misses a share m of a class is confidently wrong about this times m² of it."""
+_OVERCONFIDENCE, _HOPELESS = 1 / 10, 1 / 4
+"""On clean data so many of a classifier's misses are confident ones, and up to so many in a class it always misses."""
 _LEAST_DISCOUNT = 0.05
 """Keeps the ranking, and the most glaring errors, where overconfidence could explain everything."""
+_LOW_ODDS = 0.1
+"""Odds under these make no suspect, and are not discounted, so that the classes stay comparable in the ranking."""
 _OF_BEST_F1 = 1 / 3
 """A label is a suspect from this fraction of the best expected F1. Exact probabilities would call for ½, but people err
 on the samples that a classifier also finds plausible, so theirs run low."""
@@ -168,7 +170,7 @@ def judge(pieces: Iterable[Tensor], labels: Tensor, noise: Noise) -> Verdicts:
         columns.append((others.logsumexp(1) - joint.gather(1, own)[:, 0], others.argmax(1), joint.logsumexp(1)))
         misses, done = misses + belief.exp().scatter(1, belief.argmax(1, keepdim=True), 0).sum(0), done + len(logits)
     log_odds, suggested, likelihood = map(torch.cat, zip(*columns, strict=True))
-    log_odds += overconfidence_discount(log_odds.sigmoid(), labels, misses)
+    log_odds = discounted(log_odds, labels, misses)
     evidence = noise.worth * gain_over_chance(likelihood, labels) - _SCEPTICISM
     log_odds = -torch.logaddexp(-log_odds, softplus(-log_odds) - evidence)  # Of P(wrong) · sigmoid(evidence).
     threshold = 1 - max(_OF_BEST_F1 * best_f1(log_odds.sigmoid()), _LEAST_PROBABILITY)
@@ -182,14 +184,15 @@ def gain_over_chance(log_likelihoods: Tensor, labels: Tensor) -> Tensor:
     return (log_likelihoods - ((counts[labels] - 0.5) / (len(labels) - 1 + len(counts) / 2)).log()).sum()
 
 
-def overconfidence_discount(wrong: Tensor, labels: Tensor, misses: Tensor) -> Tensor:
+def discounted(log_odds: Tensor, labels: Tensor, misses: Tensor) -> Tensor:
     """A confident mistake of the classifier looks like a wrong label. The non-negative garrote takes those out.
 
     `misses` has for each class the number of its samples that the classifier expects to miss.
     """
-    explained = _OVERCONFIDENCE * misses**2 / labels.bincount(minlength=len(misses))
-    kept = 1 - (explained / labels.bincount(wrong, len(misses)).clamp_min(1e-12)) ** 2
-    return kept[labels].clamp_min(_LEAST_DISCOUNT).log()
+    explained = misses * (_HOPELESS * misses / labels.bincount(minlength=len(misses))).clamp_min(_OVERCONFIDENCE)
+    kept = 1 - (explained / labels.bincount(log_odds.sigmoid(), len(misses)).clamp_min(1e-12)) ** 2
+    kept = kept[labels].clamp_min(_LEAST_DISCOUNT)
+    return torch.logaddexp(kept.log() + log_odds, (1 - kept).log() + log_odds.clamp_max(math.log(_LOW_ODDS)))
 
 
 def best_f1(wrong: Tensor) -> float:
