@@ -30,7 +30,8 @@ def test_em_recovers_the_matrix_and_the_temperature_and_the_probabilities_are_ca
 def test_the_discount_spares_a_class_that_is_seldom_missed_and_the_order_of_low_odds():
     log_odds, labels = torch.tensor([0.01, 0.05, 1.0] * 2).double().log().repeat(10), torch.arange(60) // 3 % 2
     odds = discounted(log_odds, labels, misses=torch.tensor([0.0, 30.0]))[:6].exp()
-    assert odds.tolist() == pytest.approx([0.01, 0.05, 1, 0.01, 0.05, 0.05 + 0.95 * 0.1])
+    kept = 1 - (0.1 * 30 / float(log_odds.sigmoid().sum())) ** 2
+    assert odds.tolist() == pytest.approx([0.01, 0.05, kept + (1 - kept) * 0.1, 0.01, 0.05, 0.05 + 0.95 * 0.1])
 
 
 def test_the_threshold_gives_the_best_of_all_sets():

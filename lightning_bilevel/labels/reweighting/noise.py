@@ -189,9 +189,10 @@ def discounted(log_odds: Tensor, labels: Tensor, misses: Tensor) -> Tensor:
 
     `misses` has for each class the number of its samples that the classifier expects to miss.
     """
-    explained = misses * (_HOPELESS * misses / labels.bincount(minlength=len(misses))).clamp_min(_OVERCONFIDENCE)
-    kept = 1 - (explained / labels.bincount(log_odds.sigmoid(), len(misses)).clamp_min(1e-12)) ** 2
-    kept = kept[labels].clamp_min(_LEAST_DISCOUNT)
+    explained = _HOPELESS * misses**2 / labels.bincount(minlength=len(misses))
+    wrong = labels.bincount(log_odds.sigmoid(), len(misses)).clamp_min(1e-12)
+    shares = (explained / wrong).maximum(_OVERCONFIDENCE * misses.sum() / wrong.sum())  # In the class, and in all.
+    kept = (1 - shares[labels] ** 2).clamp_min(_LEAST_DISCOUNT)
     return torch.logaddexp(kept.log() + log_odds, (1 - kept).log() + log_odds.clamp_max(math.log(_LOW_ODDS)))
 
 
