@@ -15,7 +15,7 @@ from tests.images import write_colours
 from tests.labels.support import as_csv, shops
 from tests.labels.test_tables import FORMATS, FRAME, TEXT
 
-pytestmark = pytest.mark.usefixtures("brief")
+pytestmark = pytest.mark.usefixtures("brief", "no_trial")
 
 ROWS = shops()
 FIXED = [[*row[:-1], ["café", "tea room", "bar"][number % 3]] for number, row in enumerate(ROWS[1:])]

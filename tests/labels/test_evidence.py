@@ -6,17 +6,9 @@ import pytest
 import torch
 
 from lightning_bilevel import SetupError, clean, correct
-from lightning_bilevel.gain import Gain
-from lightning_bilevel.labels.cleaning import job
 from lightning_bilevel.labels.reweighting.groups import effective_size, groups_of
 
-
-@pytest.fixture(autouse=True)
-def no_trial(monkeypatch):
-    """Lists the groups that the trial would get."""
-    seen = []
-    monkeypatch.setattr(job, "try_cleaning", lambda rows, *_: seen.append(rows.copies) or Gain(None, ""))
-    return seen
+pytestmark = pytest.mark.usefixtures("no_trial")
 
 
 def blobs(rows, seed, width=12, errors=0.1):

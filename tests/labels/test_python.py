@@ -46,7 +46,7 @@ def test_a_dataframe_under_its_own_index_and_with_no_trace(brief):
     ],
     ids=range(5),
 )
-def test_features_and_labels_in_any_form(data, labels, brief):
+def test_features_and_labels_in_any_form(data, labels, brief, no_trial):
     assert np.flatnonzero(clean(data, labels).table.suspect).tolist() == WRONG
 
 
@@ -59,14 +59,14 @@ def test_a_series_is_matched_by_its_index():
             aligned(pd.Series("a", other), index, "label")
 
 
-def test_labels_and_a_mask_follow_a_shuffled_frame(brief):
+def test_labels_and_a_mask_follow_a_shuffled_frame(brief, no_trial):
     shuffled, labels = pd.DataFrame(INPUTS.numpy()).sample(frac=1, random_state=0), pd.Series(LABELS.numpy())
     table = clean(shuffled, labels, trusted=pd.Series(np.arange(90) < 5)).table.sort_index()
     assert table.label.equals(labels.rename("label"))
     assert table.index[table.probability_wrong.isna()].tolist() == list(range(5))
 
 
-def test_a_trusted_mask_and_a_trusted_pair(brief):
+def test_a_trusted_mask_and_a_trusted_pair(brief, no_trial):
     found = clean(INPUTS, LABELS, trusted=(trusted := np.arange(90) % 10 == 1))
     assert np.flatnonzero(found.table.suspect).tolist() == WRONG
     assert found.table.probability_wrong.isna().tolist() == trusted.tolist()
@@ -143,7 +143,7 @@ def test_the_rows_that_score_it_play_no_part_in_choosing_the_suspects(monkeypatc
     assert len(seen["chose"] | seen["scored"]) == 90
 
 
-def test_copies_do_not_vouch_for_each_other_and_their_conflicts_are_reported():
+def test_copies_do_not_vouch_for_each_other_and_their_conflicts_are_reported(no_trial):
     features, labels, wrong = overlapping(0.3, 0, 150)
     features = np.hstack([features, np.random.default_rng(1).normal(size=(150, 12)) / 3])
     once = clean(features, labels).table.suspect[wrong].mean()
