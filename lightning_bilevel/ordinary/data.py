@@ -39,7 +39,7 @@ class DataHooks(Callback):
             holds_upper,
         )
         self.limit, validation = factory.options.get("limit_val_batches") or None, factory.validation
-        self._ranks, self._hooks, self._has_loaded = Ranks(), ExitStack(), False
+        self._ranks, self._hooks, self._orders, self._has_loaded = Ranks(), ExitStack(), ExitStack(), False
         self.data, self.validation = self._holding_upper(data), self._in_folds(validation)
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -50,16 +50,18 @@ class DataHooks(Callback):
                 if owner is not None and overrides(owner, hook):
                     self._wrap(owner, hook, wrapper)
         if self.seed:
-            self._hooks.enter_context(reshuffled(self.data, self.seed))
+            self._orders.enter_context(reshuffled(self.data, self.seed))
             own = os.environ.get(_SEED)
             self._hooks.callback(lambda: os.environ.pop(_SEED) if own is None else os.environ.update({_SEED: own}))
             os.environ[_SEED] = str(randomness.derive_seed(own or "", self.seed) % 2**31)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.release()
+        self._hooks.close()
 
     def release(self) -> None:
+        """Once nothing reads the loaders any more."""
         self._hooks.close()
+        self._orders.close()
 
     def _wrap(self, owner: Any, hook: str, wrapper: Callable[..., Any]) -> None:
         own = getattr(owner, hook)
@@ -75,7 +77,7 @@ class DataHooks(Callback):
         with randomness.seeded(0):
             loaders, self._has_loaded = own(), True
         if self.seed:
-            self._hooks.enter_context(reshuffled(loaders, self.seed))
+            self._orders.enter_context(reshuffled(loaders, self.seed))
         return self._holding_upper(loaders)
 
     def _validation(self, own: Callable[[], Any]) -> Any:

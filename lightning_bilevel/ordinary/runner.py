@@ -4,6 +4,7 @@ import copy
 import gc
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -147,10 +148,16 @@ class Runner:
             for_trainer_of(factory.start, callback) for callback in (supervisor, supervisor.overrides)
         ]
         last = [for_trainer_of(factory.start, callback) for callback in extra]
-        with tempfile.TemporaryDirectory() as supervisor.folder, quiet_trainer(), randomness.seeded(0):
+        with (
+            tempfile.TemporaryDirectory() as supervisor.folder,
+            quiet_trainer(),
+            randomness.seeded(0),
+            ExitStack() as stack,
+        ):
             try:
                 module, data = factory.module(setting), factory.datamodule(setting)
-                borrowed, solver = preserving_data(data, factory.validation), getattr(module, "solver", None)
+                solver = getattr(module, "solver", None)
+                stack.enter_context(preserving_data(data, factory.validation))
                 holds_upper = factory.is_bilevel and not _train_y_alone(module, callbacks)
                 if factory.is_bilevel:
                     supervisor.solver = solver
@@ -161,16 +168,13 @@ class Runner:
                 options = {"default_root_dir": supervisor.folder} | fresh_options(options)
                 hooks = DataHooks(factory, setting, data, holds_upper)
                 first.append(for_trainer_of(module, hooks))
-                if (
-                    factory.holds_out and hooks.limit and options["limit_val_batches"] is hooks.limit
-                ):  # The hooks apply it.
-                    options["limit_val_batches"] = 1.0
+                if factory.holds_out and hooks.limit and options["limit_val_batches"] is hooks.limit:
+                    options["limit_val_batches"] = 1.0  # The hooks apply it.
                 supervisor.user_callbacks = [callback for callback in callbacks if not _is_lightning_s(callback)]
                 trainer = package_of(module).Trainer(callbacks=[*first, *callbacks, *last], **options)
-                with borrowed:
-                    trainer.fit(module, hooks.data, hooks.validation)
-                    self.ranks = Ranks.of_all() if trainer.world_size > 1 and supervisor.ended else Ranks()
-                    result, score = supervisor.collect()
+                trainer.fit(module, hooks.data, hooks.validation)
+                self.ranks = Ranks.of_all() if trainer.world_size > 1 and supervisor.ended else Ranks()
+                result, score = supervisor.collect()
                 if factory.is_bilevel:
                     module.solver = solver
                 return Trained(factory.released(module, trainer.max_steps), score, result)
@@ -187,7 +191,7 @@ class Runner:
                 module = trainer = None
                 for holder in (holder for holder in first if isinstance(holder, Supervisor | DataHooks)):
                     holder.release()
-                for callback in (*first, *callbacks, *last):  # The Trainer has lent each one these methods.
+                for callback in (*first, *callbacks, *last):  # The Trainer has given each one these methods.
                     for name in ("log", "log_dict"):
                         vars(callback).pop(name, None)
                 if heavy:

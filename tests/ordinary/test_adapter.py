@@ -64,7 +64,7 @@ def test_another_upper_loss_can_be_named():
     batch = blobs(20, 0.5, 0).tensors
     problem = BilevelAdapter(Classifier(), ["class_weights"], upper_loss=lambda module, _: module.net[4].bias.sum())
     assert problem.upper_loss(batch) == problem.module.net[4].bias.sum()
-    with pytest.raises(SetupError, match=r"`upper_loss` got 'val_acc'.*with a gradient is 'val_loss'"):
+    with pytest.raises(SetupError, match=r"`upper_loss` got 'val_acc'.*What has one is 'val_loss'"):
         BilevelAdapter(Classifier(), ["class_weights"], upper_loss="val_acc").upper_loss(batch)
 
 

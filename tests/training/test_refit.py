@@ -96,7 +96,7 @@ def test_it_says_so_where_it_cannot_tell(messages):
     assert "need not have reached a minimum" in messages.getvalue()
 
 
-@pytest.mark.parametrize("call", [partial(refit, max_steps=5), partial(quiet_tune, max_steps=5, trainings=2)])
+@pytest.mark.parametrize("call", [partial(refit, max_steps=5), partial(quiet_tune, max_steps=5, trainings=6)])
 def test_no_generator_moves(call):
     own = torch.Generator().manual_seed(3)
     data = {level: DataLoader(samples(24, 0), 8, shuffle=True, generator=own) for level in ("upper", "lower")}

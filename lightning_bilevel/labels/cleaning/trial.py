@@ -9,6 +9,7 @@ from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.gain import Gain
 from lightning_bilevel.labels.reweighting import accuracies
 from lightning_bilevel.labels.reweighting.cross_fitting import CrossFit, Rows
+from lightning_bilevel.labels.reweighting.groups import effective_size
 from lightning_bilevel.labels.reweighting.heads import Heads
 from lightning_bilevel.labels.reweighting.noise import certain
 
@@ -43,7 +44,9 @@ def try_cleaning(rows: Rows, nonlinear: bool, seed: int, after_round: Callable[[
 
 def _choices(part: Rows, held: Rows, seen: Tensor, classes: int, nonlinear: bool, tick: Callable[[], object]) -> Tensor:
     """What one new head for each row of `seen` predicts for the held-back rows."""
-    heads = Heads(part.features, part.labels, seen, classes, nonlinear, len(part.copies.unique())).float()
+    heads = Heads(
+        part.features, part.labels, seen, classes, nonlinear, effective_size(part.labels, part.copies)
+    ).float()
     heads.start_alike()
     for _ in heads.rounds(lambda batch: certain(part.labels[batch], classes)):
         tick()
