@@ -1,5 +1,6 @@
 """The callback that makes an ordinary fit repeatable, and finds the weights that the user would keep from it."""
 
+import atexit
 import copy
 import math
 import os
@@ -20,7 +21,7 @@ from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import find_non_finite, is_pair, tensors_in
 from lightning_bilevel.derivatives.blocks import Block
 from lightning_bilevel.derivatives.distributed import sharding
-from lightning_bilevel.derivatives.distributed.ranks import Ranks
+from lightning_bilevel.derivatives.distributed.ranks import Ranks, end_processes
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.ordinary.adapter import NO_VALIDATION
 from lightning_bilevel.ordinary.factory import Factory, Setting
@@ -128,6 +129,7 @@ class Supervisor(LossesOnly, Generic[T]):
         randomness.seed_host(0)  # A spawned process has generators of its own, and loggers too.
         if os.getpid() != self._caller:
             self._stack.enter_context(quiet_trainer())
+            atexit.register(end_processes)
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         watchers = (one for one in trainer.callbacks if is_a(one, "EarlyStopping", "ModelCheckpoint"))

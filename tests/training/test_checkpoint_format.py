@@ -134,19 +134,24 @@ def test_an_earlier_comparison_stays_readable_and_is_not_overwritten(version):
     assert contents(released) < contents("comparison")
 
 
-def test_the_class_paths_in_a_checkpoint_of_the_command_line_of_formats_1_and_2_still_lead_to_their_classes(
-    monkeypatch,
-):
+class Tiny(torch.nn.Sequential):
+    def __init__(self):
+        super().__init__(torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten(), torch.nn.Linear(3, 3))
+
+
+def test_the_class_paths_that_the_command_line_saved_in_formats_1_and_2_lead_to_their_classes(monkeypatch, brief):
     monkeypatch.setattr("sys.argv", ["lightning-bilevel"])
     write_colours(Path("train"), 5)
-    brief = ["--data.image_size=8", "--data.batch_size=2", "--model.report_accuracies=false", "--trainer.max_steps=1"]
-    main(["fit", "--model=SampleReweighting", "--data.train=train", *brief])
+    short = ["--data.image_size=8", "--data.batch_size=2", "--model.report_accuracies=false", "--trainer.max_steps=1"]
+    main(["fit", "--model=SampleReweighting", f"--model.model={__name__}.Tiny", "--data.train=train", *short])
     saved = torch.load(next(Path("lightning_logs").rglob("last.ckpt")))
     saved["hyper_parameters"]["_class_path"] = "lightning_bilevel.problems.reweighting.module.SampleReweighting"
     saved["datamodule_hyper_parameters"]["_class_path"] = "lightning_bilevel.data.folders.ImageFolderDataModule"
     torch.save(saved, "old.ckpt")
-    main(["fit", "--ckpt_path=old.ckpt", "--trainer.max_steps=2"])
-    assert SampleReweighting.load_from_checkpoint("old.ckpt").x.equal(saved["state_dict"]["x"])
+    main(["fit", "--ckpt_path=old.ckpt", f"--model.model={__name__}.Tiny", "--trainer.max_steps=2"])
+    assert SampleReweighting.load_from_checkpoint("old.ckpt", model={"class_path": f"{__name__}.Tiny"}).x.equal(
+        saved["state_dict"]["x"]
+    )
 
 
 def assert_holds(now, saved):

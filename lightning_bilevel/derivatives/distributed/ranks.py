@@ -1,5 +1,6 @@
 """Averaging over processes. `autograd.grad` bypasses DDP, so the library reduces for itself."""
 
+import gc
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -88,6 +89,13 @@ class Ranks:
             raise own
         rank, (is_setup, message) = next((rank, f) for rank, f in enumerate(failures) if f)
         raise (SetupError if is_setup else PeerError)(f"Rank {rank} failed with {message}")
+
+
+def end_processes() -> None:
+    """Join gloo's threads. One that frees the last gather's tensors while Python shuts down aborts the process."""
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    gc.collect()  # The group lives as long as a DistributedDataParallel does.
 
 
 def _describe(error: Exception | None) -> tuple[bool, str] | None:
