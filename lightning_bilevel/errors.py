@@ -45,7 +45,7 @@ def quoted(value: object, most: int = 100) -> str:
 def listing(names: Iterable[object], most: int = 20) -> str:
     """A user's names for a message."""
     shown = [quoted(name, 60) for name in names]
-    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most) or "none"
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "") or "none"
 
 
 def check_number(

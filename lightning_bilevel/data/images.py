@@ -33,7 +33,7 @@ def read_images(paths: Sequence[Path], size: int) -> Tensor:
     images, broken = read_what_opens(paths, size)
     if broken:
         names = [f"\n  {paths[index]} ({reason})" for index, reason in sorted(broken.items())]
-        listing = "".join(names[:20]) + "\n  ..." * (len(names) > 20)
+        listing = "".join(names[:20]) + ("\n  ..." if len(names) > 20 else "")
         raise SetupError(f"{len(broken)} of the images cannot be read. Replace or remove them:{listing}")
     return images
 
@@ -90,7 +90,7 @@ def _eight_bit(image: Image.Image) -> Image.Image:
     Just past one range, white rises smoothly to the next, so that two images that are alike stay so.
     """
     pixels = np.asarray(image, dtype=np.float64)
-    slack, low, high = _OVERSHOOT * (image.mode == "F"), pixels.min(), pixels.max()
+    slack, low, high = (_OVERSHOOT if image.mode == "F" else 0), pixels.min(), pixels.max()
     bright = max(np.percentile(pixels, 100 - _OUTLIERS, method="lower"), 0) / (1 + slack) or high
     ranges = (min(below * (bright / below) ** 2, above) for below, above in pairwise(_WHITES) if bright > below)
     white = max(ranges, default=1)

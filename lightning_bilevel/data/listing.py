@@ -65,7 +65,7 @@ def _list(folder: Path, other: Path | None, taken: set[Hashable]) -> list[Labell
     counts = "; ".join(f"{count} {reason}" for reason, count in skipped.most_common())
     if not found:
         raise SetupError(
-            f"{folder} has no images in class folders{f' (skipped: {counts})' * bool(skipped)}. Lay them out as "
+            f"{folder} has no images in class folders{f' (skipped: {counts})' if skipped else ''}. Lay them out as "
             f"{folder}/<class>/<image>."
         )
     names = sorted({file.label for file in found})

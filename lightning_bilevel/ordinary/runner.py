@@ -191,6 +191,7 @@ class Runner:
                 module = trainer = None
                 for holder in (holder for holder in first if isinstance(holder, Supervisor | DataHooks)):
                     holder.release()
+                stack.close()
                 for callback in (*first, *callbacks, *last):  # The Trainer has given each one these methods.
                     for name in ("log", "log_dict"):
                         vars(callback).pop(name, None)
