@@ -184,7 +184,7 @@ class BilevelLightningModule(LightningModule):
         problem = Problem(
             self,
             seed=seed,
-            ranks=Ranks(trainer.global_rank, trainer.world_size),
+            ranks=Ranks.of(trainer),
             hessian_product=self.solver.hessian_product,
             clip=self.gradient_clip_val,
             held=self._run.problem.x.parameters if self._run and trainer.global_step else (),

@@ -1,4 +1,4 @@
-"""The arguments that `tune` and `weigh` share, and the numbered folder that each call gets."""
+"""What `tune` and `weigh` share: their arguments, the numbered folder that each call gets, and their result."""
 
 import os
 from contextlib import suppress
@@ -7,7 +7,32 @@ from typing import Any
 
 from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError, check_count
+from lightning_bilevel.gain import Gain
 from lightning_bilevel.training.packages import is_a
+
+BEST = "best.ckpt"
+
+
+class Result:
+    """Follows from the `gain` and the `folder` of a call."""
+
+    gain: Gain
+    folder: str
+
+    @property
+    def helped(self) -> bool | None:
+        """Whether what was found beats the module as it came. None if there is no evidence either way."""
+        return self.gain.helped
+
+    @property
+    def verdict(self) -> str:
+        """The same in words, with the figures."""
+        return self.gain.text
+
+    @property
+    def checkpoint(self) -> str:
+        """The path of `module`, for `load_from_checkpoint`."""
+        return f"{self.folder}/{BEST}"
 
 
 def with_length(name: str, options: dict[str, Any], max_steps: int | None) -> dict[str, Any]:

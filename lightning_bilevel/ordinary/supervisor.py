@@ -64,10 +64,6 @@ class Fit(NamedTuple):
     validate: Callable[[Folds | None], float]
 
 
-def ranks_of(trainer: Trainer) -> Ranks:
-    return Ranks(trainer.global_rank, trainer.world_size)
-
-
 def planned_steps(trainer: Trainer) -> int:
     """The length of a fit, or a guess if it is by epochs and its loader has no length."""
     steps = trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
@@ -225,7 +221,7 @@ class Supervisor(LossesOnly, Generic[T]):
             Path(self.folder, "trained").touch()
         if self.solver is not None:
             module.solver = self.solver
-        ranks, score, validate = ranks_of(trainer), self._score(trainer), partial(self._validate, trainer)
+        ranks, score, validate = Ranks.of(trainer), self._score(trainer), partial(self._validate, trainer)
         trained = self.steps is None and (self._best is not None or not any(ranks.gather(self._has_exploded)))
         if self._best is not None:
             module.load_state_dict(self._best)
@@ -246,7 +242,7 @@ class Supervisor(LossesOnly, Generic[T]):
             Path(self.folder, "result").write_bytes(pickle.dumps(self.ended))
 
     def _validate(self, trainer: Any, folds: Folds | None) -> float:
-        ranks, loaders = ranks_of(trainer), each_loader(trainer.val_dataloaders)
+        ranks, loaders = Ranks.of(trainer), each_loader(trainer.val_dataloaders)
         parts = [one if isinstance(one, Part) else Part(one, ranks, self._loaders.limit) for one in loaders]
         parts = parts if folds is None else [part.of(folds) for part in parts]
         batches = parts if self.steps is None else [list(islice(part, 2)) for part in parts]
@@ -255,7 +251,7 @@ class Supervisor(LossesOnly, Generic[T]):
 
     def _score(self, trainer: Trainer) -> float:
         logged = self._monitor is not None and self._monitor in trainer.callback_metrics
-        return mean_metric(trainer, self._monitor or "", ranks_of(trainer)) if logged else math.nan
+        return mean_metric(trainer, self._monitor or "", Ranks.of(trainer)) if logged else math.nan
 
     def _first_y(self, trainer: Trainer, module: Any, block: Block) -> Tensor:
         if not self.factory.is_bilevel:

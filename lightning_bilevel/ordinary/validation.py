@@ -27,7 +27,7 @@ def validate(trainer: Any, loaders: Sequence[Any], monitor: str, callbacks: Sequ
     """
     for watching in ((), callbacks):
         if (own := _Epoch(trainer, monitor, watching).run(loaders)) is not None:
-            scores = Ranks(trainer.global_rank, trainer.world_size).gather(lambda: own)
+            scores = Ranks.of(trainer).gather(lambda: own)
             return sum(scores) / len(scores)
     raise LookupError(f"Validation does not log {quoted(monitor)}.")
 

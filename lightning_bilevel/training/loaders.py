@@ -88,7 +88,7 @@ class Loaders:
         """The upper rows in folds. None without data, and for several loaders side by side."""
         if (loader := self._loader("upper")) is not self._part[0]:
             rows = loader.upper_loader() if isinstance(loader, PairedLoader) else loader
-            ranks, is_one = Ranks(self._trainer.global_rank, self._trainer.world_size), each_loader(rows) == [rows]
+            ranks, is_one = Ranks.of(self._trainer), each_loader(rows) == [rows]
             limit = self.limit if loader is self.validation and self.limit else self._most_batches(loader)
             part = rows if isinstance(rows, Part) else Part(rows, ranks, limit)
             self._part = loader, part if is_one and self.has_data() else None

@@ -50,7 +50,7 @@ class TrialEvaluator:
     """
 
     def __init__(self, trainer: Trainer, module: Any, loaders: Loaders) -> None:
-        ranks = Ranks(trainer.global_rank, trainer.world_size)
+        ranks = Ranks.of(trainer)
         run = run_of(trainer) if module is trainer.lightning_module else None
         held = run.problem.x.parameters if run else ()
         self.problem = Problem(module, ranks=ranks, hessian_product=module.solver.hessian_product, held=held)

@@ -15,9 +15,9 @@ from optuna.storages.journal import BaseJournalBackend, JournalFileBackend, Jour
 
 from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.ordinary.call import new_version, versions
+from lightning_bilevel.ordinary.call import BEST, new_version, versions
 
-BEST, TABLE, PLOT, TUNED = "best.ckpt", "trainings.csv", "tuning.png", "tuned.yaml"
+TABLE, PLOT, TUNED = "trainings.csv", "tuning.png", "tuned.yaml"
 JOURNAL, STUDY_NAME, FORMAT_3 = "study.log", "study_name.txt", "state.pt"
 """The study itself; its name, if it lies in the user's storage; and what format 3 has in their place."""
 

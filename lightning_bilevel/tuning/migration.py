@@ -10,7 +10,8 @@ from optuna.trial import create_trial
 
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.implicit.scale import Scale
-from lightning_bilevel.tuning.folder import BEST, FORMAT_3, JOURNAL, Folder
+from lightning_bilevel.ordinary.call import BEST
+from lightning_bilevel.tuning.folder import FORMAT_3, JOURNAL, Folder
 from lightning_bilevel.tuning.history import History, Record, digest
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.rprop import Observation

@@ -15,6 +15,7 @@ from lightning_bilevel.callbacks.course import describe
 from lightning_bilevel.errors import listing, quoted
 from lightning_bilevel.gain import Gain
 from lightning_bilevel.implicit.scale import FEW
+from lightning_bilevel.ordinary.call import Result
 from lightning_bilevel.ordinary.factory import Factory
 from lightning_bilevel.ordinary.overrides import DECAY, DROPOUT, RATE
 from lightning_bilevel.tuning.history import History, Record
@@ -67,7 +68,7 @@ class Training:
 
 
 @dataclass(frozen=True)
-class Tuning:
+class Tuning(Result):
     """The result of `tune`. `print` it.
 
     Attributes:
@@ -100,16 +101,6 @@ class Tuning:
     """For the rate, the decay and dropout: the module's own name for each, if it has one."""
 
     @property
-    def helped(self) -> bool | None:
-        """Whether the values beat the starting ones. None if there is no evidence either way."""
-        return self.gain.helped
-
-    @property
-    def verdict(self) -> str:
-        """The same in words, with the figures."""
-        return self.gain.text
-
-    @property
     def upper_loss(self) -> float:
         """f of `module`, on all the upper data and in evaluation mode."""
         return self.trainings[self.best].upper_loss
@@ -118,11 +109,6 @@ class Tuning:
     def score(self) -> float:
         """The monitored metric of `module`, or f if there is none."""
         return self.trainings[self.best].score
-
-    @property
-    def checkpoint(self) -> str:
-        """The path of `module`, for `load_from_checkpoint`."""
-        return f"{self.folder}/best.ckpt"
 
     def summary(self) -> str:
         """The table, the reason for the end, whether it helped, and the values to keep."""

@@ -17,8 +17,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from lightning_bilevel import files
 from lightning_bilevel.errors import SetupError, quoted
+from lightning_bilevel.ordinary.call import BEST
 from lightning_bilevel.tuning import schema
-from lightning_bilevel.tuning.folder import BEST, FORMAT_3, JOURNAL, STUDY_NAME, TABLE, Folder
+from lightning_bilevel.tuning.folder import FORMAT_3, JOURNAL, STUDY_NAME, TABLE, Folder
 from lightning_bilevel.tuning.history import NO_TRIAL, History, Record
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.migration import is_format_3, migrate

@@ -13,6 +13,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lightning_bilevel.derivatives import NonFinite, Pair
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.errors import BadStart, SetupError, quoted
 from lightning_bilevel.implicit.collapse import has_collapsed
 from lightning_bilevel.implicit.scale import FEW, WEAK, Scale, measure_scale
@@ -21,7 +22,7 @@ from lightning_bilevel.ordinary.held_out import held_out_scores, scored_part, sc
 from lightning_bilevel.ordinary.loss_values import holding
 from lightning_bilevel.ordinary.overrides import DROPOUT
 from lightning_bilevel.ordinary.runner import DIVERGED, TrainingError
-from lightning_bilevel.ordinary.supervisor import Fit, mean_metric, ranks_of
+from lightning_bilevel.ordinary.supervisor import Fit, mean_metric
 from lightning_bilevel.training.folds import ALL, SEARCHED, Folds
 from lightning_bilevel.training.side_runs import patched
 from lightning_bilevel.tuning.evaluator import TrialEvaluator
@@ -60,7 +61,7 @@ class Pruning(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         is_spared = self.is_start or trainer.should_stop  # The others are compared with the start.
         if not (trainer.sanity_checking or self.pruned) and self.monitor in trainer.callback_metrics:
-            score = mean_metric(trainer, self.monitor, ranks := ranks_of(trainer))
+            score = mean_metric(trainer, self.monitor, ranks := Ranks.of(trainer))
             self.pruned = ranks.on_first(partial(self._report, score)) and not is_spared
             trainer.should_stop |= self.pruned
 

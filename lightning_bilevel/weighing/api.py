@@ -19,7 +19,7 @@ from lightning_bilevel.ordinary.runner import Runner, Ticker, Trained, TrainingE
 from lightning_bilevel.ordinary.steps import NoLogger, UpperLoss
 from lightning_bilevel.training.side_runs import failing_on_sigterm
 from lightning_bilevel.weighing.callback import DataWeighting
-from lightning_bilevel.weighing.result import BEST, Weighing, result_of, save
+from lightning_bilevel.weighing.result import Weighing, result_of, save
 from lightning_bilevel.weighing.trainings import Outcome, Screened, Screening, Units, inspect, measure
 
 log = logging.getLogger(__name__)
@@ -120,6 +120,6 @@ def _judge(objective: Objective, plain: list[Trained[Outcome]], weighed: list[Tr
 def _write_files(found: Weighing) -> None:
     log.info("%s", found)
     kept, other = ("weighed", "plain") if found.helped else ("plain", "weighed")
-    files.move(f"{found.folder}/{kept}_1.ckpt", f"{found.folder}/{BEST}")
+    files.move(f"{found.folder}/{kept}_1.ckpt", found.checkpoint)
     files.remove(f"{found.folder}/{other}_1.ckpt")
     save(found)

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_choice
 from lightning_bilevel.ordinary.adapter import NO_VALIDATION
 from lightning_bilevel.ordinary.steps import UpperLoss, split_loader_index
-from lightning_bilevel.ordinary.supervisor import ranks_of
 from lightning_bilevel.training.folds import Part
 from lightning_bilevel.training.loaders import Loaders
 from lightning_bilevel.training.packages import for_any_trainer, is_a
@@ -92,7 +92,7 @@ class DataWeighting(Callback):
         if self.data is not None:
             self.data.use(loader)
             return self.data.loader()
-        ranks, is_stream = ranks_of(trainer), isinstance(loader.dataset, IterableDataset)
+        ranks, is_stream = Ranks.of(trainer), isinstance(loader.dataset, IterableDataset)
         self._seed, self._batches = ranks.on_first(lambda: int(torch.randint(2**62, ()))), 0
         self.data = Streams(loader, self._groups) if is_stream else Rows(loader, self._groups, ranks, self._seed)
         self.data.planned = trainer.max_steps * trainer.accumulate_grad_batches if trainer.max_steps > 0 else math.inf
@@ -115,7 +115,7 @@ class DataWeighting(Callback):
         interval = min(self._planned / _ROUNDS[self.learned.is_grouped], trainer.num_training_batches)
         self._interval = max(int(interval), _LEAST_BATCHES)
         self.influence = Influence(trainer, *self._objective)
-        self.scorer = Scorer(self.influence, self.data, ranks_of(trainer), trainer.is_global_zero)
+        self.scorer = Scorer(self.influence, self.data, Ranks.of(trainer), trainer.is_global_zero)
         self._validation = self._find_validation(trainer)
         saved, self._saved = self._saved, None
         with self.influence.session(self._seed):
@@ -139,7 +139,7 @@ class DataWeighting(Callback):
         found = Loaders(trainer).find_validation(index=split_loader_index(self._objective[0])[1])
         if found is None:
             raise SetupError(NO_VALIDATION)
-        return found if isinstance(found, Part) else Part(found, ranks_of(trainer), trainer.limit_val_batches or None)
+        return found if isinstance(found, Part) else Part(found, Ranks.of(trainer), trainer.limit_val_batches or None)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self._batches += 1
@@ -179,7 +179,7 @@ class DataWeighting(Callback):
             state: dict[str, Any] = {"data": self.data.state_dict(), "weights": copy.deepcopy(vars(self.learned))}
             state |= {"place": (self._seed, self._batches)}
             sources = randomness.torch_sources(pl_module.device)
-            state["random"] = ranks_of(trainer).gather(lambda: [source.get_state() for source in sources])
+            state["random"] = Ranks.of(trainer).gather(lambda: [source.get_state() for source in sources])
             checkpoint.setdefault("callbacks", {})[self.state_key] = state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """How the loss of training samples changes along the direction that lowers the validation loss."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -35,7 +36,7 @@ class Influence:
     def __init__(self, trainer: Any, monitor: str | None, mode: str | None, upper_loss: UpperLoss) -> None:
         self._trainer, self._module, self._upper_loss = trainer, trainer.lightning_module, upper_loss
         (self._monitor, self._index), self._sign = split_loader_index(monitor), -1 if mode == "max" else 1
-        self._ranks, plugin = Ranks(trainer.global_rank, trainer.world_size), trainer.precision_plugin
+        self._ranks, plugin = Ranks.of(trainer), trainer.precision_plugin
         self.transfer = BatchTransfer(self._module, trainer.datamodule, plugin, trainer.strategy.root_device)
         self.row_size = 1
         """How many numbers the last layers put out for one row, once `of_rows` has run."""
@@ -127,7 +128,7 @@ class Influence:
             order[id(leaf := output.detach().requires_grad_())] = next(numbers)
             return leaf.clone()
 
-        numbers = iter(range(2**62))
+        numbers = itertools.count()
         with ExitStack() as stack:
             for layer in self._module.modules():
                 if next(layer.parameters(recurse=False), None) is not None and not isinstance(

@@ -12,18 +12,18 @@ from lightning_bilevel import files
 from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.gain import Gain
+from lightning_bilevel.ordinary.call import Result
 from lightning_bilevel.weighing.sampler import WEIGHTS, WeightedSampler
 from lightning_bilevel.weighing.trainings import Outcome, Units
 
 if TYPE_CHECKING:
     import pandas as pd
 
-BEST = "best.ckpt"
 _NAMED, _BARS = 10, 30
 
 
 @dataclass(frozen=True)
-class Weighing:
+class Weighing(Result):
     """The result of `weigh`. `print` it.
 
     Attributes:
@@ -44,21 +44,6 @@ class Weighing:
     gain: Gain
     folder: str
     _has_rows: bool = field(repr=False)
-
-    @property
-    def helped(self) -> bool | None:
-        """Whether the weights beat plain training. None if there is no evidence either way."""
-        return self.gain.helped
-
-    @property
-    def verdict(self) -> str:
-        """The same in words, with the figures."""
-        return self.gain.text
-
-    @property
-    def checkpoint(self) -> str:
-        """The path of `module`, for `load_from_checkpoint`."""
-        return f"{self.folder}/{BEST}"
 
     def sampler(self, dataset: Any = None) -> WeightedSampler:
         """For the DataLoader of a later training. If `dataset` is given, one of another length is refused."""

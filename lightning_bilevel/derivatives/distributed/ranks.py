@@ -26,6 +26,11 @@ class Ranks:
         self.size = size
 
     @staticmethod
+    def of(trainer: Any) -> "Ranks":
+        """Those of a Trainer."""
+        return Ranks(trainer.global_rank, trainer.world_size)
+
+    @staticmethod
     def of_all() -> "Ranks":
         return Ranks(dist.get_rank(), dist.get_world_size())
 

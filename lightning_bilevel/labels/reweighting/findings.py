@@ -69,7 +69,7 @@ class FindingsCallback(Callback):
             return
         data: NoisyLabelDataModule = trainer.datamodule  # type: ignore[attr-defined]
         save_last(trainer)
-        ranks = Ranks(trainer.global_rank, trainer.world_size)
+        ranks = Ranks.of(trainer)
         found: Any = ranks.gather(lambda: self._judge(pl_module, data) if trainer.is_global_zero else None)[0]
         pl_module.weights.copy_(found.weights)
         pl_module.suggested_labels.copy_(found.suggested_labels)
