@@ -7,6 +7,7 @@ import torch
 
 from lightning_bilevel import SetupError, clean, correct
 from lightning_bilevel.labels.reweighting.groups import effective_size, groups_of
+from lightning_bilevel.labels.reweighting.noise import _usual
 
 pytestmark = pytest.mark.usefixtures("no_trial")
 
@@ -38,6 +39,13 @@ def test_a_rare_class_that_overlaps_another_is_left_alone_unless_its_labels_are_
     assert np.mean(shares) <= 0.05
     wrong = ~rare & (random.random(3000) < 0.01)
     assert clean(features + 4 * np.eye(6)[0] * rare[:, None], rare | wrong).table.suspect[wrong].mean() > 0.8
+
+
+def test_a_rare_label_is_sooner_called_wrong_where_other_labels_are():
+    """Half of its 10 rows look wrong. The prior adds 10 rows at (5% + the others' 0% or 30%) / 2."""
+    for others, share in ((0, 0.2625), (300, 0.3375)):
+        counts = torch.tensor([[1000.0 - others, others, 5], [others, 1000 - others, 0], [0, 0, 5]])
+        assert _usual(counts)[0, 2] == pytest.approx(10 * share)
 
 
 @pytest.mark.slow

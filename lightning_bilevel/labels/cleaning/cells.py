@@ -72,7 +72,7 @@ def number(cell: str, decimal: str) -> float:
         return math.nan
     if not _NUMBERS[decimal].fullmatch(cell):
         if _DURATION.fullmatch(cell):
-            spelled = cell.upper() if cell[0] == "p" else cell + ":00" * (cell.count(":") == 1)
+            spelled = f"{cell}:00" if cell.count(":") == 1 else cell.upper() if cell[0] == "p" else cell
             return float(pd.to_timedelta(spelled, errors="coerce") / pd.Timedelta(seconds=1))
         cell = _DRESSING.sub("", cell).replace("−", "-")
         if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):

@@ -34,7 +34,7 @@ def count_outputs(module: Any, data: NoisyLabelDataModule, needed: int, name: st
         raise SetupError(f"{name or '`model`'} fails on inputs of shape {shapes}. {advice} It said: {error}") from error
     if logits.ndim != 2 or logits.shape[1] < needed:
         label, row = data.lower.labels.max(0)
-        cause = f" (row {row} of `train` has the label {label})" * bool(label == needed - 1)
+        cause = f" (row {row} of `train` has the label {label})" if label == needed - 1 else ""
         raise SetupError(
             f"`model` returned logits of shape {tuple(logits.shape)}, but the data have {needed} classes{cause}. "
             f"It must return (batch, {needed})."

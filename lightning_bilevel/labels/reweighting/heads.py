@@ -37,7 +37,7 @@ class Heads(nn.Module):
         sizes = torch.stack([labels[own].bincount(minlength=classes) for own in seen])
         self.bias = nn.Parameter((sizes + 1).log()[:, None])
         self.hidden = nn.Linear(width, count * _HIDDEN_UNITS) if nonlinear else None
-        self.output = nn.Parameter(torch.zeros(count, _HIDDEN_UNITS * nonlinear, classes))
+        self.output = nn.Parameter(torch.zeros(count, _HIDDEN_UNITS if nonlinear else 0, classes))
         self.scales = torch.stack([_relevance(features[own], labels[own], samples / len(labels)) for own in seen])
         # As a prior, this decay expects logits of unit variance.
         self.decay = max(float(features.var(0).sum()), 1.0) / samples

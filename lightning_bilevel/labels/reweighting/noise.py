@@ -107,9 +107,15 @@ def _evened(counts: Tensor, unsure: float) -> Tensor:
 
 
 def _usual(counts: Tensor) -> Tensor:
-    """The counts, with the share of each label that is wrong at its posterior mean. The labels share the prior."""
+    """The counts, with the share of each label that is wrong at its posterior mean.
+
+    The labels divide the prior's strength. Its mean lies halfway between the usual rate and that of the other labels,
+    so one rare label needs evidence of its own to be called mostly wrong, and several bear each other out.
+    """
     errors, sizes, imagined = counts - counts.diag().diag(), counts.sum(0), _USUAL_LABELS / len(counts)
-    wrong = sizes * (errors.sum(0) + _USUAL_ERROR_RATE * imagined) / (sizes + imagined)
+    shares = errors.sum(0) / sizes.clamp_min(1e-30)
+    expected = (_USUAL_ERROR_RATE + (shares.sum() - shares) / (len(counts) - 1)) / 2
+    wrong = sizes * (errors.sum(0) + expected * imagined) / (sizes + imagined)
     return errors / errors.sum(0).clamp_min(1e-30) * wrong + (sizes - wrong).diag()
 
 
