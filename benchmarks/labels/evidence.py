@@ -30,6 +30,12 @@ def coin_flips(random: Random) -> Case:
     return Case(random.normal(size=(250, 5)), random.choice(2, 250), np.ones(250, dtype=bool))
 
 
+def weak_features(random: Random) -> Case:
+    """The best classifier misses a third of the labels, none of which is wrong."""
+    features = random.normal(size=(250, 6))
+    return Case(features, (features[:, 0] > random.logistic(size=250)).astype(int), np.ones(250, dtype=bool))
+
+
 def rare_class(random: Random) -> Case:
     rare = random.random(3000) < 0.02
     return Case(random.normal(size=(3000, 6)) + 1.5 * np.eye(6)[0] * rare[:, None], rare.astype(int), rare)
@@ -46,11 +52,13 @@ def blobs(rows: int, width: int, apart: float, errors: int, copies: int, random:
 CASES: dict[str, tuple[int, Callable[[Random], Case]]] = {
     "Coin flips": (60, coin_flips),
     "A rare class": (20, rare_class),
+    "Weak features": (20, weak_features),
     "5 errors in 100 rows": (20, partial(blobs, 100, 4, 5, 5, 1)),
     "10 errors in 150 rows": (20, partial(blobs, 150, 8, 5, 10, 1)),
+    "45 errors in 150 rows": (20, partial(blobs, 150, 8, 3, 45, 1)),
     "20 errors in 200 samples": (10, partial(blobs, 200, 12, 3, 20, 1)),
     "Five near copies of each": (10, partial(blobs, 200, 12, 3, 20, 5)),
-    "2,000 columns": (2, partial(blobs, 600, 2000, 3, 60, 1)),
+    "2,000 columns": (6, partial(blobs, 600, 2000, 3, 60, 1)),
 }
 
 

@@ -41,11 +41,14 @@ def test_a_rare_class_that_overlaps_another_is_left_alone_unless_its_labels_are_
     assert clean(features + 4 * np.eye(6)[0] * rare[:, None], rare | wrong).table.suspect[wrong].mean() > 0.8
 
 
-def test_a_rare_label_is_sooner_called_wrong_where_other_labels_are():
-    """Half of its 10 rows look wrong. The prior adds 10 rows at (5% + the others' 0% or 30%) / 2."""
-    for others, share in ((0, 0.2625), (300, 0.3375)):
-        counts = torch.tensor([[1000.0 - others, others, 5], [others, 1000 - others, 0], [0, 0, 5]])
-        assert _usual(counts)[0, 2] == pytest.approx(10 * share)
+def test_the_prior_lets_rare_labels_bear_each_other_out_but_not_common_ones():
+    def wrong(sizes, errors):
+        errors = torch.tensor(errors, dtype=torch.float)
+        return _usual((torch.tensor(sizes) - errors).diag() + errors.diag().roll(1, 0))[1, 0]
+
+    assert wrong([10, 10, 10], [5, 5, 5]) == pytest.approx((5 + 0.5) / 2)  # Ten more labels, at 5%.
+    assert wrong([10, 10, 1980], [5, 0, 0]) == pytest.approx((5 + 0.5 * 0.05 / 0.0525) / 2)
+    assert wrong([10, 10, 1980], [5, 5, 0]) == pytest.approx((5 + 0.5 * 0.3 / 0.055) / 2)
 
 
 @pytest.mark.slow

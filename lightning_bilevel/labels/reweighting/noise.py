@@ -109,12 +109,13 @@ def _evened(counts: Tensor, unsure: float) -> Tensor:
 def _usual(counts: Tensor) -> Tensor:
     """The counts, with the share of each label that is wrong at its posterior mean.
 
-    The labels divide the prior's strength. Its mean lies halfway between the usual rate and that of the other labels,
-    so one rare label needs evidence of its own to be called mostly wrong, and several bear each other out.
+    The labels divide the prior's strength. Its mean is the usual rate, times how far the other labels' shares exceed
+    that of all rows. So one rare label needs evidence of its own to be mostly wrong, and several bear each other out.
     """
     errors, sizes, imagined = counts - counts.diag().diag(), counts.sum(0), _USUAL_LABELS / len(counts)
-    shares = errors.sum(0) / sizes.clamp_min(1e-30)
-    expected = (_USUAL_ERROR_RATE + (shares.sum() - shares) / (len(counts) - 1)) / 2
+    shares, overall = errors.sum(0) / sizes.clamp_min(1e-30), errors.sum() / sizes.sum().clamp_min(1e-30)
+    others = (shares.sum() - shares) / (len(counts) - 1)
+    expected = _USUAL_ERROR_RATE * (others + _USUAL_ERROR_RATE) / (overall + _USUAL_ERROR_RATE)
     wrong = sizes * (errors.sum(0) + expected * imagined) / (sizes + imagined)
     return errors / errors.sum(0).clamp_min(1e-30) * wrong + (sizes - wrong).diag()
 
