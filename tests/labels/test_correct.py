@@ -47,6 +47,14 @@ SAVED = {
 }
 
 
+def test_a_row_whose_label_is_na_can_be_given_one():
+    data = pd.DataFrame(ROWS[1:], columns=ROWS[0])
+    data.loc[3, "kind"] = "NA"
+    found = clean(data, "kind")
+    assert pd.isna(found.table.probability_wrong[3])
+    assert correct(data, found.decisions()[:1].assign(row=3, label="NA", new_label="bar")).kind[3] == "bar"
+
+
 @pytest.mark.parametrize("name", SAVED)
 def test_every_other_byte_of_a_text_stays(name):
     (source := Path("shops.dat")).write_bytes(content := SAVED[name](ROWS))

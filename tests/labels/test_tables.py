@@ -42,6 +42,8 @@ SAVED = {
     "tabs and CRLF": as_csv(ROWS, delimiter="\t", lineterminator="\r\n"),
     "bars and CR": as_csv(ROWS, delimiter="|", lineterminator="\r"),
     "German Excel": ("sep=;\n" + as_csv(GERMAN, delimiter=";").replace("~", ".")).encode("cp1252"),
+    "units": as_csv(changed(2, lambda cell: f"{cell} m²")),
+    "a row of totals": as_csv([*ROWS, [*ROWS[1][:-1], "Total"]]),
     "thousands": as_csv(changed(2, lambda cell: f"${float(cell):,.2f}")),
     "BOM": TEXT.encode("utf-8-sig"),
     "UTF-16": TEXT.encode("utf-16"),
@@ -291,12 +293,20 @@ def test_what_could_be_misread_is_said(text, said, messages):
         lambda row: ["New York, NY", "Albany, NY", "Salem, OR"][row % 3],
         lambda row: ["(0, 5]", "(5, 10]"][row % 2],
         lambda row: "class 12" if row < 3 else f"class {row % 2}",
+        lambda row: "'1'" if row < 9 else "'-1'",
         lambda row: row * 37 % 101 // 4 * 7 % 26,
     ],
 )
 def test_and_nothing_is_said_of_sound_labels(label, messages):
     loaded(with_column(lambda row: row % 7, label))
     assert "misspelling" not in messages.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("names", "classes"), [(["yes", "no"], ["no", "yes"]), (["Y", "N"], ["N", "Y"]), (["EU", "AS"], ["AS", "EU", "NA"])]
+)
+def test_na_is_no_label_but_beside_other_codes(names, classes):
+    assert loaded(with_column(lambda row: row % 7, lambda row: [*names, "NA"][row % 3])).classes == classes
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import math
 import re
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _NUMBERS = {
     for decimal, group in ((".", ","), (",", "."))
 }
 _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d(\.\d+)?)?|p\d+dt[\d.hms]+")
+_QUANTITY = re.compile(r"[-+]?[\d.,]+(?!e[-+]?\d)( ?°?[^\W\d_][\w/]{0,9})")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"([a-z]+,? )?(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{2,4}}|\d\d?[a-z.]*[- ]{_MONTH}[- ,]+\d{{2,4}}"
@@ -64,6 +66,13 @@ def is_filled(cell: Any) -> bool:
 
 def is_date(cell: str) -> bool:
     return len(cell) <= _LONGEST and bool(_DATE.fullmatch(cell))
+
+
+def without_unit(values: list[str]) -> list[str]:
+    """The cells, less the commonest unit that follows a number, as in "39.1 mm"."""
+    units = [found[1] for cell in values if (found := _QUANTITY.fullmatch(cell))]
+    unit = mode(units or [""])
+    return [cell.removesuffix(unit) for cell in values]
 
 
 def number(cell: str, decimal: str) -> float:

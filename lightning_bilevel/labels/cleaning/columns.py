@@ -89,10 +89,10 @@ class Column(NamedTuple):
 
     def numbers(self, decimal: str) -> NDArray[np.float64] | None:
         """Each distinct cell's value, if it is a column of numbers. `decimal` decides where either mark would do."""
-        best, most = self.parsed, 0.0
+        best, most, values = self.parsed, 0.0, cells.without_unit(self.values)
         for mark in () if self.is_categorical else (decimal, ".,".replace(decimal, "")):
-            if most < 1 and not all(np.isnan(cells.number(value, mark)) for value in self.values[:_SAMPLE]):
-                found = np.array([cells.number(value, mark) for value in self.values])
+            if most < 1 and not all(np.isnan(cells.number(value, mark)) for value in values[:_SAMPLE]):
+                found = np.array([cells.number(value, mark) for value in values])
                 words, fraction = int(np.isnan(found).sum()), self.fraction(~np.isnan(found))
                 few_words = words <= max(_GAP_WORDS, len(found) / 20) and 6 * words <= len(found)
                 if fraction > most and (fraction >= _NEARLY_ALL or few_words):

@@ -68,10 +68,10 @@ class Decisions(NamedTuple):
             )
         spellings = [name for name, _ in reversed(Counter(table.labels.values()).most_common())]  # The commonest wins.
         names = {_loose(name): name for name in spellings} | {name: name for name in spellings}
-        rows, decided = {str(table.key_of(row)): row for row in table.labels}, Decided()
+        rows, decided = {str(table.key_of(row)): row for row, name in table.given.items() if name}, Decided()
         for cells in self.rows:
             place, kind, new = cells.get(table.key, ""), cells["decision"].strip().lower(), cells["new_label"]
-            if (row := _find(place, rows)) is None or not _find(cells["label"], {_loose(table.labels[row]): True}):
+            if (row := _find(place, rows)) is None or not _find(cells["label"], {_loose(table.given[row]): True}):
                 raise SetupError(
                     f"{self.name} has {quoted(place)} with the label {quoted(cells['label'])}, and the data do not."
                 )
@@ -80,7 +80,7 @@ class Decisions(NamedTuple):
                     f"{self.name} has the decision {quoted(kind)} for {quoted(place)}. Write keep, drop, or relabel "
                     "with a `new_label`."
                 )
-            label = {KEEP: table.labels[row], RELABEL: _find(new, names) or label_name(new)}.get(kind)
+            label = {KEEP: table.given[row], RELABEL: _find(new, names) or label_name(new)}.get(kind)
             if kind and decided.setdefault(row, label) != label:
                 raise SetupError(f"{self.name} has two different decisions for {quoted(place)}. Delete one.")
         return decided
@@ -90,8 +90,8 @@ def as_frame(table: Table, decided: Decided) -> pd.DataFrame:
     """The reverse of `Decisions.on`."""
     rows = []
     for row, new in decided.items():
-        kind = DROP if new is None else KEEP if new == table.labels[row] else RELABEL
-        rows.append([table.key_of(row), table.labels[row], kind, new or "", table.label_column, table.digest])
+        kind = DROP if new is None else KEEP if new == table.given[row] else RELABEL
+        rows.append([table.key_of(row), table.given[row], kind, new or "", table.label_column, table.digest])
     return pd.DataFrame(rows, columns=[table.key, *COLUMNS])
 
 

@@ -28,7 +28,7 @@ class ImageFolder(Table):
 
     def __init__(self, folder: Path, source: files.Location) -> None:
         self.folder, self.images = folder, list_images(folder)
-        self.labels = {row: image.label for row, image in enumerate(self.images)}
+        self.given = self.labels = {row: image.label for row, image in enumerate(self.images)}
         index = pd.Index([str(files.origin_of(image.path, folder, source)) for image in self.images], name=self.key)
         super().__init__(str(folder), [""], pd.Series(self.labels).to_frame(), 0, index, self._write)
 

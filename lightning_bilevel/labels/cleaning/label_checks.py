@@ -101,8 +101,8 @@ def warn_of_misspellings(classes: Sequence[str], labels: Tensor) -> None:
 
 
 def _is_slip(first: str, second: str) -> bool:
-    """Names with other digits are other classes."""
-    if re.findall(r"\d+", first) != re.findall(r"\d+", second) or not 3 <= max(len(first), len(second)) <= 100:
+    """Names with other numbers are other classes."""
+    if re.findall(r"-?\d+", first) != re.findall(r"-?\d+", second) or not 3 <= max(len(first), len(second)) <= 100:
         return False
     one_wrong = len(first) == len(second) and sum(a != b for a, b in zip(first, second, strict=True)) == 1
     return (

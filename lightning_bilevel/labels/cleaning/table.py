@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _CLASS_LIKE = {"na", "none", "-", "--"}
 """A gap among numbers, but among names perhaps a class."""
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?")
 
 Changes = Mapping[int, "int | str | None"]
 """For a row: the row whose label it gets, or a label that no row has, or None to drop it."""
@@ -86,17 +87,26 @@ class Table:
         return f"d{digest.hexdigest()}"  # So that no spreadsheet takes it for a number.
 
     @cached_property
+    def given(self) -> dict[int, str]:
+        """By row, the text of its label's cell."""
+        return {row: label_name(cell) for row, cell in self.rows[self.label].items()}
+
+    @cached_property
     def labels(self) -> dict[int, str]:
-        """By row, for those with a label and something beside it. That leaves out notes and totals."""
-        names = list(map(label_name, self.rows[self.label].tolist()))
-        gaps = {name for name in set(names) if cells.is_gap(plain(name))}
-        if any(math.isnan(cells.number(plain(name), ".")) for name in set(names) - gaps):
+        """The same for the rows with a label and something beside it. That leaves out notes and totals."""
+        *above, last = self.given.values()
+        names = {*above, last}
+        gaps = {name for name in names if cells.is_gap(plain(name))}
+        gaps |= {name for name in names.difference(above) if _TOTAL.fullmatch(plain(name))}
+        if any(math.isnan(cells.number(plain(name), ".")) for name in names - gaps):
             gaps = {name for name in gaps if plain(name) not in _CLASS_LIKE}
-        beside = np.zeros(len(names), dtype=bool)
+        if not any(len(name) > 1 and name.isupper() for name in names - gaps - {"NA"}):
+            gaps.add("NA")  # As R writes a gap. Beside EU it is a place.
+        beside = np.zeros(len(self.rows), dtype=bool)
         for _, column in self.rows.drop(columns=self.label).items():
             beside[~beside] = list(map(cells.is_filled, column[~beside]))
-        rows = zip(self.rows.index.tolist(), names, beside, strict=True)
-        found = {row: name for row, name, sound in rows if sound and name not in gaps}
+        rows = zip(self.given.items(), beside, strict=True)
+        found = {row: name for (row, name), sound in rows if sound and name not in gaps}
         if skipped := [row for row in self.rows.index if row not in found]:
             message = "Skipped %d rows of %s that have no label or nothing else, first on %s."
             log.warning(message, len(skipped), self.name, self.where(skipped[0]))
@@ -104,8 +114,8 @@ class Table:
 
     def changes(self, new: Mapping[int, str | None]) -> Changes:
         """A new label is another row's very cell where there is one, so that it has the column's type and spelling."""
-        donors = {name: row for row, name in reversed(self.labels.items())}
-        changed = {row: name for row, name in new.items() if name != self.labels[row]}
+        donors = {name: row for row, name in reversed(self.given.items())}
+        changed = {row: name for row, name in new.items() if name != self.given[row]}
         return {row: None if name is None else donors.get(name, name) for row, name in changed.items()}
 
 
