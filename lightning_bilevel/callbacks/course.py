@@ -17,7 +17,7 @@ _LISTED = 6
 
 
 @dataclass
-class Course:
+class LossCurve:
     """f at the start, and its means over windows of steps. One batch's f says little."""
 
     start: Mean = field(default_factory=Mean)
@@ -63,7 +63,7 @@ class Course:
         return f"The upper loss was {start:.6g} {where}, {at_best} and {end:.6g} at the end.{means}"
 
 
-def journey(start: Mapping[str, Tensor], end: Mapping[str, Tensor]) -> list[str]:
+def describe_moves(start: Mapping[str, Tensor], end: Mapping[str, Tensor]) -> list[str]:
     """Where each named part of x went."""
     names = [name for name in end if name in start and start[name].shape == end[name].shape]
     if not names:

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from lightning_bilevel.callbacks.course import Course, journey
+from lightning_bilevel.callbacks.course import LossCurve, describe_moves
 from lightning_bilevel.callbacks.final_checkpoint import save_last
 from lightning_bilevel.callbacks.upkeep import UpkeepCallback
 from lightning_bilevel.certificate.examination import Thresholds, examine
@@ -55,7 +55,7 @@ class ReportCallback(Callback):
         self.enabled = enabled
         self.text = ""
         self.certificate: Certificate | None = None
-        self._course = Course()
+        self._course = LossCurve()
         self._first_values: dict[str, Tensor] = {}
         self._batches: deque[Parts] = deque(maxlen=2)
 
@@ -63,12 +63,12 @@ class ReportCallback(Callback):
         return {"course": storage.dump_state(self._course), "x": self._first_values} if self._first_values else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._course, self._first_values = Course(), state_dict["x"]
+        self._course, self._first_values = LossCurve(), state_dict["x"]
         storage.load_state(self._course, state_dict["course"], torch.empty(0))
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.enabled and not (trainer.global_step and self._first_values):
-            self._course, self._first_values = Course(), {}
+            self._course, self._first_values = LossCurve(), {}
             with harmless("The closing report cannot show x"):
                 self._first_values = _values(pl_module)
 
@@ -98,7 +98,7 @@ class ReportCallback(Callback):
             self.certificate, findings = None, [str(error)]
         except NonFinite as failure:
             self.certificate, findings = None, [f"This point cannot be certified: {failure}, which is not finite."]
-        opening = [str(self._course), *journey(self._first_values, _values(pl_module))]
+        opening = [str(self._course), *describe_moves(self._first_values, _values(pl_module))]
         if (not _is_whole(run) or run.problem.surveys["upper"].samples) and not isinstance(run.acting, LowerOnly):
             opening.append("y trained too, so f alone says nothing of x. `refit_gain` measures what x gained.")
         warning = self._warning(run)

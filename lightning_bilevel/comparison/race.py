@@ -11,11 +11,11 @@ from lightning_bilevel.bars import progress
 from lightning_bilevel.callbacks import GradientBudget
 from lightning_bilevel.comparison import search as searching
 from lightning_bilevel.comparison.archive import Archive
+from lightning_bilevel.comparison.experiment import PROBE_STEPS, Experiment
 from lightning_bilevel.comparison.plots import write_plots
 from lightning_bilevel.comparison.record import COST, FIGURES, RunRecord
 from lightning_bilevel.comparison.refits import SCORE
 from lightning_bilevel.comparison.tables import table, write_tables
-from lightning_bilevel.comparison.track import PROBE_STEPS, Track
 from lightning_bilevel.errors import SetupError, check_choice, check_count, check_number, listing, quoted
 from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import (
@@ -137,20 +137,22 @@ def compare(
 
     bar = progress(progress_bar, total=total, unit="step", mininterval=0.5)
     with failing_on_sigterm(), quiet_trainer(), bar:
-        track = Track(problem, data, val_dataloaders, trainer_options, result.folder, Archive(result.folder), bar)
+        experiment = Experiment(
+            problem, data, val_dataloaders, trainer_options, result.folder, Archive(result.folder), bar
+        )
         try:
             for name, solver in named.items():
 
                 def judge(candidate: Solver[Any], name: str = name) -> float:
                     assert search is not None
-                    trial = track.run(name, candidate, seeds[0], search_steps, full=False, refit=search == "refit")
-                    trials.append((trial, searching.score(search, trial, track.probe(seeds[0]))))
+                    trial = experiment.run(name, candidate, seeds[0], search_steps, full=False, refit=search == "refit")
+                    trials.append((trial, searching.score(search, trial, experiment.probe(seeds[0]))))
                     return trials[-1][1]
 
                 chosen = searching.search(solver, grid, search_trials, judge) if name in searched else solver
                 result.solvers[name] = chosen
                 for seed in seeds:
-                    run = track.run(name, chosen, seed, max_steps, refit=refit or search == "refit")
+                    run = experiment.run(name, chosen, seed, max_steps, refit=refit or search == "refit")
                     result.runs.append(_showing(run, metrics))
         except (KeyboardInterrupt, SystemExit):
             log.warning(
@@ -161,13 +163,13 @@ def compare(
             raise
         finally:
             if result.runs:
-                track.archive.take_reports()
+                experiment.archive.take_reports()
                 write_tables(result.runs, trials, result.folder)
                 write_plots(result.runs, result.folder)
-    if track.reused:
+    if experiment.reused:
         log.info(
             "%d finished runs were read from %s. Delete it to run them again.",
-            track.reused,
+            experiment.reused,
             files.located(result.folder, "runs"),
         )
     return result

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, Dataset
 from lightning_bilevel.derivatives.batches import tensors_in
 
 
-class Feed:
+class BatchReader:
     """One iteration at a time: the next one takes over its workers."""
 
     def __init__(self, batches: Dataset[Any], workers: int, pin: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
-from lightning_bilevel.data.feed import Feed
+from lightning_bilevel.data.feed import BatchReader
 from lightning_bilevel.data.streams import Stream, Streams, in_order
 from lightning_bilevel.derivatives.batches import NoBatch
 from lightning_bilevel.errors import SetupError, check_count
@@ -116,7 +116,7 @@ class PairedLoader:
         self._num_workers = num_workers
         self._trainer = trainer
         self._served = 0
-        self._feeds: dict[str, Feed] = {}
+        self._feeds: dict[str, BatchReader] = {}
 
     def __len__(self) -> int:
         return self._steps
@@ -148,10 +148,10 @@ class PairedLoader:
         for stream in self._pairs.streams.values():
             stream.reshuffle(seed)
 
-    def _feed(self, name: str, batches: Dataset[Any]) -> Feed:
+    def _feed(self, name: str, batches: Dataset[Any]) -> BatchReader:
         if name not in self._feeds:
             pin = self._trainer is not None and self._trainer.strategy.root_device.type == "cuda"
-            self._feeds[name] = Feed(batches, self._num_workers, pin)
+            self._feeds[name] = BatchReader(batches, self._num_workers, pin)
         return self._feeds[name]
 
     def state_dict(self) -> dict[str, int]:
@@ -161,7 +161,7 @@ class PairedLoader:
         self._served = state["served"]
 
 
-class Held:
+class RepeatedBatch:
     """A loader's first batch again and again, for a training that does not look at it."""
 
     def __init__(self, loader: Any) -> None:

@@ -11,7 +11,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_bilevel.data.feed import Feed
+from lightning_bilevel.data.feed import BatchReader
 from lightning_bilevel.data.labelled import LAYOUTS, split, stack
 from lightning_bilevel.data.paired import check_dataset
 from lightning_bilevel.data.streams import Batcher, fetch, is_batched
@@ -86,7 +86,7 @@ class FewShotDataModule(LightningDataModule):
             self._classes[name] = self._rows_by_class(name)
         tasks = _Tasks(self, name, self._classes[name])
         pin = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
-        feed = Feed(tasks, self.num_workers, pin)
+        feed = BatchReader(tasks, self.num_workers, pin)
         if name == "train":
             return TaskLoader(feed, self.steps_per_epoch, self.trainer, onward=True)
         return TaskLoader(feed, self.evaluation_steps, None, onward=False)
@@ -184,7 +184,7 @@ class _Tasks(Dataset[dict[str, Any]]):
 class TaskLoader:
     """With `onward`, each epoch has new tasks."""
 
-    def __init__(self, feed: Feed, steps: int, trainer: Trainer | None, onward: bool) -> None:
+    def __init__(self, feed: BatchReader, steps: int, trainer: Trainer | None, onward: bool) -> None:
         self._feed, self._steps, self._trainer, self._onward = feed, steps, trainer, onward
         self._served = 0
 

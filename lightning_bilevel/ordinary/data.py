@@ -7,12 +7,12 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from lightning_bilevel.data.paired import Held, PairedLoader
+from lightning_bilevel.data.paired import PairedLoader, RepeatedBatch
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import is_pair
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.ordinary.factory import Factory, Setting
-from lightning_bilevel.training.folds import Part
+from lightning_bilevel.training.folds import FoldLoader
 from lightning_bilevel.training.loaders import each_loader, has_length, reshuffled
 from lightning_bilevel.training.loss_context import overrides
 from lightning_bilevel.training.packages import is_a
@@ -87,7 +87,7 @@ class DataHooks(Callback):
     def _in_folds(self, loaders: Any) -> Any:
         if not self.holds_out or loaders is None or is_a(loaders, "CombinedLoader"):
             return loaders
-        parts = [Part(loader, self._ranks, self.limit) for loader in each_loader(loaders)]
+        parts = [FoldLoader(loader, self._ranks, self.limit) for loader in each_loader(loaders)]
         parts = [part.searched() for part in parts] if self.blind else parts
         return parts[0] if len(parts) == 1 else parts
 
@@ -96,5 +96,5 @@ class DataHooks(Callback):
         if self.holds_upper and isinstance(loaders, PairedLoader):
             loaders.hold_upper()
         elif self.holds_upper and is_pair(loaders) and has_length(loaders["upper"]):
-            return {**loaders, "upper": Held(loaders["upper"])}
+            return {**loaders, "upper": RepeatedBatch(loaders["upper"])}
         return loaders

@@ -9,7 +9,7 @@ from lightning_bilevel.ordinary.factory import Factory, Setting
 from lightning_bilevel.ordinary.runner import Runner
 from lightning_bilevel.ordinary.steps import split_loader_index
 from lightning_bilevel.ordinary.supervisor import Fit
-from lightning_bilevel.training.folds import ALL, HELD_OUT, Folds, Part, too_few
+from lightning_bilevel.training.folds import ALL, HELD_OUT, FoldLoader, Folds, too_few
 from lightning_bilevel.training.loaders import each_loader
 
 T = TypeVar("T")
@@ -49,20 +49,20 @@ def _try(factory: Factory, task: Callable[[Fit], T], fit: Fit) -> tuple[T, bool]
     return found, is_enough or not (monitor or fit.loaders.has_data())
 
 
-def scored_part(fit: Fit, monitor: str | None) -> Part | None:
+def scored_part(fit: Fit, monitor: str | None) -> FoldLoader | None:
     """The rows that the monitored metric, or else the upper loss, is taken on."""
     if monitor is None:
         return fit.loaders.upper_part()
     loaders = each_loader(fit.trainer.val_dataloaders)[split_loader_index(monitor)[1] :]
-    return loaders[0] if loaders and isinstance(loaders[0], Part) else None
+    return loaders[0] if loaders and isinstance(loaders[0], FoldLoader) else None
 
 
-def held_out_scores(part: Part | None, score: Callable[[Folds], float], folds: Folds = HELD_OUT) -> list[float]:
+def held_out_scores(part: FoldLoader | None, score: Callable[[Folds], float], folds: Folds = HELD_OUT) -> list[float]:
     """One for each fold. Without data there is no noise of rows, so two equal ones."""
     return [score(ALL)] * 2 if part is None else part.jackknife(score, folds)
 
 
-def scores_on(fit: Fit, part: Part, *folds: Folds) -> list[float]:
+def scores_on(fit: Fit, part: FoldLoader, *folds: Folds) -> list[float]:
     """The monitored metric on other rows. It builds on the fit's own score, which may depend on the epoch too."""
     again = fit.validate(None)
     return [fit.score if one == part.folds else fit.score + (fit.validate(one) - again) for one in folds]

@@ -60,7 +60,7 @@ class TrainingError(Exception):
         return isinstance(self.error, kinds)
 
 
-class Ticker(Callback):
+class BarCallback(Callback):
     """Moves a bar by `length` in the course of a training. In a spawned process it has none."""
 
     def __init__(self, bar: Any, length: int) -> None:

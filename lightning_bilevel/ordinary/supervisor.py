@@ -29,7 +29,7 @@ from lightning_bilevel.ordinary.overrides import Overrides, Own
 from lightning_bilevel.ordinary.steps import split_loader_index
 from lightning_bilevel.ordinary.validation import validate
 from lightning_bilevel.training.checkpoints import make_loadable
-from lightning_bilevel.training.folds import Folds, Part
+from lightning_bilevel.training.folds import FoldLoader, Folds
 from lightning_bilevel.training.history import History
 from lightning_bilevel.training.loaders import Loaders, each_loader
 from lightning_bilevel.training.optimizer import run_of
@@ -243,7 +243,7 @@ class Supervisor(LossesOnly, Generic[T]):
 
     def _validate(self, trainer: Any, folds: Folds | None) -> float:
         ranks, loaders = Ranks.of(trainer), each_loader(trainer.val_dataloaders)
-        parts = [one if isinstance(one, Part) else Part(one, ranks, self._loaders.limit) for one in loaders]
+        parts = [one if isinstance(one, FoldLoader) else FoldLoader(one, ranks, self._loaders.limit) for one in loaders]
         parts = parts if folds is None else [part.of(folds) for part in parts]
         batches = parts if self.steps is None else [list(islice(part, 2)) for part in parts]
         with self.factory.own_loss(trainer.lightning_module):

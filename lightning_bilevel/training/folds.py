@@ -24,7 +24,7 @@ _JACKKNIFE = 15
 
 
 def too_few(folds: Folds, data: str) -> str:
-    """The advice where `Part.is_enough` says no."""
+    """The advice where `FoldLoader.is_enough` says no."""
     rows, batches = (math.ceil(count * len(ALL) / len(folds)) for count in (LEAST_ROWS, _LEAST_BATCHES))
     return f"A verdict takes {data} as a DataLoader with {rows} rows or more, or as any loader with {batches} batches."
 
@@ -36,7 +36,7 @@ def like(loader: Any, dataset: Any = None, **options: Any) -> DataLoader[Any]:
     return DataLoader(dataset, **{name: getattr(loader, name) for name in names} | options)
 
 
-class Part:
+class FoldLoader:
     """A loader that serves some folds of another: its rows where it draws them by index, or else its whole batches.
 
     Args:
@@ -50,7 +50,7 @@ class Part:
             limit = max(int(limit * len(loader)), 1) if limit < 1 else None
         self.loader, self.ranks, self.limit, self.folds = loader, ranks, limit, ALL
 
-    def of(self, folds: Folds) -> "Part":
+    def of(self, folds: Folds) -> "FoldLoader":
         self._rows  # noqa: B018  # So that the copies share them.
         (twin := copy.copy(self)).folds = folds
         return twin
@@ -60,7 +60,7 @@ class Part:
         least = _LEAST_BATCHES if self._rows is None else LEAST_ROWS
         return self._size * len(folds) >= least * len(ALL)
 
-    def searched(self) -> "Part":
+    def searched(self) -> "FoldLoader":
         """Without the held-out folds, if those are enough to be worth holding out."""
         return self.of(SEARCHED if self.is_enough(HELD_OUT) else ALL)
 

@@ -10,13 +10,13 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, DistributedSampler
 
-from lightning_bilevel.data.paired import Held, NoData, PairedLoader
+from lightning_bilevel.data.paired import NoData, PairedLoader, RepeatedBatch
 from lightning_bilevel.derivatives.batches import is_pair, pair_up
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.derivatives.randomness import derive_seed
 from lightning_bilevel.errors import SetupError
-from lightning_bilevel.training.folds import ALL, Part
+from lightning_bilevel.training.folds import ALL, FoldLoader
 from lightning_bilevel.training.loss_context import BatchTransfer, overrides
 from lightning_bilevel.training.packages import is_a
 
@@ -34,12 +34,12 @@ class Loaders:
         self._trainer = trainer
         source: Any = trainer.train_dataloader
         if is_pair(source):
-            source = {level: one.loader if isinstance(one, Held) else one for level, one in source.items()}
+            source = {level: one.loader if isinstance(one, RepeatedBatch) else one for level, one in source.items()}
         self._source: Any = source
         self.validation: Any = getattr(trainer.lightning_module, "_validation_loader", None)
         self.limit: float | None = None
         self.folds = ALL
-        self._part: tuple[Any, Part | None] = None, None
+        self._part: tuple[Any, FoldLoader | None] = None, None
         self._generators = [(generator, generator.initial_seed()) for generator in own_generators(self._source)]
         place = trainer.precision_plugin, trainer.strategy.root_device
         self._transfer = BatchTransfer(trainer.lightning_module, trainer.datamodule, *place)  # type: ignore[attr-defined]
@@ -84,13 +84,13 @@ class Loaders:
                 "than once, rather than a generator."
             )
 
-    def upper_part(self) -> Part | None:
+    def upper_part(self) -> FoldLoader | None:
         """The upper rows in folds. None without data, and for several loaders side by side."""
         if (loader := self._loader("upper")) is not self._part[0]:
             rows = loader.upper_loader() if isinstance(loader, PairedLoader) else loader
             ranks, is_one = Ranks.of(self._trainer), each_loader(rows) == [rows]
             limit = self.limit if loader is self.validation and self.limit else self._most_batches(loader)
-            part = rows if isinstance(rows, Part) else Part(rows, ranks, limit)
+            part = rows if isinstance(rows, FoldLoader) else FoldLoader(rows, ranks, limit)
             self._part = loader, part if is_one and self.has_data() else None
         return self._part[1]
 
@@ -141,7 +141,7 @@ class Loaders:
 @contextmanager
 def reshuffled(loaders: Any, seed: int) -> Iterator[None]:
     """Another order for the loaders that do not follow the global generator."""
-    loaders = [loader.loader if isinstance(loader, Held) else loader for loader in each_loader(loaders)]
+    loaders = [loader.loader if isinstance(loader, RepeatedBatch) else loader for loader in each_loader(loaders)]
     with ExitStack() as stack:
         for loader in loaders:
             if isinstance(loader, PairedLoader):
@@ -161,7 +161,7 @@ def each_loader(loaders: Any) -> list[Any]:
         return list(loaders.flattened)
     if isinstance(loaders, Mapping):
         return [loader for inner in loaders.values() for loader in each_loader(inner)]
-    if isinstance(loaders, list | tuple) and all(isinstance(inner, DataLoader | Part) for inner in loaders):
+    if isinstance(loaders, list | tuple) and all(isinstance(inner, DataLoader | FoldLoader) for inner in loaders):
         return list(loaders)
     return [] if loaders is None else [loaders]
 

@@ -76,7 +76,7 @@ def digest(x: Tensor | None) -> int | None:
     return None if x is None else zlib.crc32(x.double().numpy().tobytes())
 
 
-class History:
+class StudyHistory:
     """Attributes:
     finished: The trainings of the search, with the user's own values first.
     outcomes: How each of those went, against the best one before it.

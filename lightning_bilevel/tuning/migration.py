@@ -12,7 +12,7 @@ from lightning_bilevel.errors import SetupError
 from lightning_bilevel.implicit.scale import Scale
 from lightning_bilevel.ordinary.call import BEST
 from lightning_bilevel.tuning.folder import FORMAT_3, JOURNAL, Folder
-from lightning_bilevel.tuning.history import History, Record, digest
+from lightning_bilevel.tuning.history import Record, StudyHistory, digest
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.rprop import Observation
 from lightning_bilevel.tuning.schema import HOLDS_OUT, JOB, RECORD, check_same, create, dump, ending
@@ -65,7 +65,7 @@ def migrate(folder: Folder, job: Job, name: str | None) -> None:
             seen = known.get(digest(x), {"gradient": 0 * x, "dead": training["outcome"] == "dead", "weak": False})
             scale = None if index else Scale(**search["scales"])
             record.observation = Observation(x, loss, seen["gradient"], seen["dead"], seen["weak"], scale)
-    history, best = History(list(records.values()), job.factory.objective), records[state["best"]]
+    history, best = StudyHistory(list(records.values()), job.factory.objective), records[state["best"]]
     check_same(name, "mode", "the other" if history.best not in (best, None) else sign, sign)
 
     folder.keep_result(state["budget"] or len(trainings) + len(state["checks"]))

@@ -18,7 +18,7 @@ from lightning_bilevel.implicit.scale import FEW
 from lightning_bilevel.ordinary.call import Result
 from lightning_bilevel.ordinary.factory import Factory
 from lightning_bilevel.ordinary.overrides import DECAY, DROPOUT, RATE
-from lightning_bilevel.tuning.history import History, Record
+from lightning_bilevel.tuning.history import Record, StudyHistory
 
 if TYPE_CHECKING:
     from optuna import Study
@@ -137,7 +137,7 @@ class Tuning(Result):
 
 
 def result_of(
-    job: "Job", history: History, best: Record, gain: Gain, module: Any, reason: str, folder: str, study: "Study"
+    job: "Job", history: StudyHistory, best: Record, gain: Gain, module: Any, reason: str, folder: str, study: "Study"
 ) -> Tuning:
     factory = job.factory
 

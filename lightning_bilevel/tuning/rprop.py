@@ -59,7 +59,7 @@ class Proposal(NamedTuple):
 
 
 @dataclass
-class Rprop:
+class RpropSearch:
     """Sign steps with a radius for each entry, as in Rprop, which turn into a line search between two trainings.
 
     A hypergradient on a network has the right sign far more often than the right size, and the values of f have the
@@ -80,7 +80,7 @@ class Rprop:
     """Whether other values change between the trainings as well."""
 
     @classmethod
-    def start(cls, scale: Scale, first: Observation, untrained: float, joint: bool = False) -> "Rprop":
+    def start(cls, scale: Scale, first: Observation, untrained: float, joint: bool = False) -> "RpropSearch":
         """An effect that fades on both sides, as a logit's does, is all but gone after a whole first step."""
         radii = torch.where(scale.growth == 0, _SHORTER, 1.0) * _FIRST_STEP
         return cls(scale, first, untrained, torch.full_like(radii, _JOINT_STEP) if joint else radii, joint=joint)

@@ -8,7 +8,7 @@ import numpy as np
 import optuna
 from scipy.stats import qmc
 
-from lightning_bilevel.tuning.history import History
+from lightning_bilevel.tuning.history import StudyHistory
 from lightning_bilevel.tuning.space import Space, between
 
 _STARTUP = 3
@@ -21,7 +21,7 @@ _SPARE = 256
 """So many further points may all be repeats before the space counts as used up."""
 
 
-def propose(space: Space, history: History, used: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
+def propose(space: Space, history: StudyHistory, used: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
     """Values that are not among the `used` ones, or None if there are none. They depend on the history alone.
 
     A training goes halfway from the best values to what is proposed. A handful of trainings cannot map the whole
@@ -39,7 +39,7 @@ def propose(space: Space, history: History, used: Sequence[dict[str, Any]]) -> d
     return None
 
 
-def _proposals(space: Space, history: History) -> Iterator[dict[str, Any]]:
+def _proposals(space: Space, history: StudyHistory) -> Iterator[dict[str, Any]]:
     count = len(history.finished) + len(history.running)
     if count >= _STARTUP and history.best is not None:
         yield _by_gaussian_process(space, history, count)
@@ -49,7 +49,7 @@ def _proposals(space: Space, history: History) -> Iterator[dict[str, Any]]:
         yield {name: between(distribution, fraction=at) for (name, distribution), at in pairs}
 
 
-def _by_gaussian_process(space: Space, history: History, seed: int) -> dict[str, Any]:
+def _by_gaussian_process(space: Space, history: StudyHistory, seed: int) -> dict[str, Any]:
     """It sees a copy of the study in which a failure has the worst score, and a running training the median."""
     sign = history.objective.sign
     scores = [sign * one.score if one.status in ("complete", "pruned") else math.inf for one in history.finished]

@@ -18,7 +18,7 @@ from lightning_bilevel.data.csv_files import write_csv
 from lightning_bilevel.ordinary.paths import defaults
 from lightning_bilevel.training.packages import is_a
 from lightning_bilevel.tuning.folder import PLOT, TABLE, Folder
-from lightning_bilevel.tuning.history import History, Record
+from lightning_bilevel.tuning.history import Record, StudyHistory
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.result import Training, Tuning, most_changed, names_in, number_of
 from lightning_bilevel.tuning.trial import flatten
@@ -66,7 +66,7 @@ class Logs:
         }
         return type(logger)(**given | {"version": run})
 
-    def add(self, record: Record, history: History) -> None:
+    def add(self, record: Record, history: StudyHistory) -> None:
         """A finished training, with the number of them as the step."""
         figures: dict[str, Any] = {"upper_loss": record.upper_loss, "monitored": record.monitored}
         if best := history.best:

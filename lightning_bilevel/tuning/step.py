@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_bilevel.implicit.scale import FEW
-from lightning_bilevel.tuning.rprop import Observation, Rprop
+from lightning_bilevel.tuning.rprop import Observation, RpropSearch
 
 SMALL = 0.01
 """A gain under this fraction of f's scale is a small one."""
@@ -20,7 +20,7 @@ _SPARE = (1.0, 2.0, 0.5, 3.0, 0.25, 1.5, 0.75, 4.0)
 
 
 class Step:
-    """On its own x follows `Rprop` with its line search, and probes widely where that stalls.
+    """On its own x follows `RpropSearch` with its line search, and probes widely where that stalls.
 
     If other values are searched in the same trainings (`joint`), two values of f cannot be compared. x then follows
     the hypergradients alone, and stays the nearer to the best x the longer there has been no gain.
@@ -36,7 +36,7 @@ class Step:
         self.joint, self._bounds, self.gain = joint, bounds, math.inf
         self._tried: list[Observation] = []
         self._probed: list[int] = []
-        self.rprop = Rprop.start(next(one.scale for one in seen if one.scale), seen[0], untrained, joint)
+        self.rprop = RpropSearch.start(next(one.scale for one in seen if one.scale), seen[0], untrained, joint)
         for observation in seen:
             if observation.scale and observation.loss < self._least():
                 self.rprop.scale = observation.scale

@@ -20,7 +20,7 @@ from lightning_bilevel.errors import SetupError, quoted
 from lightning_bilevel.ordinary.call import BEST
 from lightning_bilevel.tuning import schema
 from lightning_bilevel.tuning.folder import FORMAT_3, JOURNAL, STUDY_NAME, TABLE, Folder
-from lightning_bilevel.tuning.history import NO_TRIAL, History, Record
+from lightning_bilevel.tuning.history import NO_TRIAL, Record, StudyHistory
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.migration import is_format_3, migrate
 from lightning_bilevel.tuning.space import suggest
@@ -94,7 +94,7 @@ class SharedStudy:
             log.info("Starting anew. The tuning in %s is unfinished. To continue that, pass %s.", latest.path, how)
         return Folder.new(self.root)
 
-    def history(self, grace: float | None = None) -> History:
+    def history(self, grace: float | None = None) -> StudyHistory:
         """With the running trainings whose workers have given a sign of life within the `grace`."""
         records, grace = [], GRACE if grace is None else grace
         for trial in (trials := self._started()):
@@ -117,7 +117,7 @@ class SharedStudy:
             ):
                 records.append(schema.load(saved, self.folder))
         self._seen = {trial.number for trial in trials}
-        return History(records, self.job.factory.objective)
+        return StudyHistory(records, self.job.factory.objective)
 
     def begin(self, record: Record, sampler: BaseSampler | None, finished: int) -> Record | None:
         """Claim a training, with the sampler's values if one is given. None if a worker has just claimed another."""
@@ -176,7 +176,7 @@ class SharedStudy:
     def save_best(self, best: Record) -> None:
         self.folder.copy(self.checkpoint(best), BEST)
 
-    def remove_checkpoints(self, history: History) -> None:
+    def remove_checkpoints(self, history: StudyHistory) -> None:
         """Those of the trainings that can no longer be kept."""
         first_running = min((record.number for record in history.running if not record.seed), default=math.inf)
         for record in history.finished:

@@ -1,7 +1,7 @@
 """Which values a tuning keeps, and whether they beat the user's own."""
 
 from lightning_bilevel.gain import Gain, Wording, measure_gain
-from lightning_bilevel.tuning.history import History, Record
+from lightning_bilevel.tuning.history import Record, StudyHistory
 
 LEAST_BUDGET, _BUDGET_A_SEED, _MOST_SEEDS = 6, 8, 5
 
@@ -11,7 +11,7 @@ def check_seeds(budget: int) -> int:
     return min(max(budget // _BUDGET_A_SEED, 1), _MOST_SEEDS)
 
 
-def conclude(history: History, doubt: str, again: str) -> tuple[Record, Gain]:
+def conclude(history: StudyHistory, doubt: str, again: str) -> tuple[Record, Gain]:
     """`doubt` says why no rows were held out, and `again` how to continue the tuning."""
     (start, *_), best, sign = history.finished, history.best, history.objective.sign
     assert best is not None
@@ -25,7 +25,7 @@ def conclude(history: History, doubt: str, again: str) -> tuple[Record, Gain]:
     return best, gain
 
 
-def _gain(history: History, best: Record, doubt: str, again: str) -> Gain:
+def _gain(history: StudyHistory, best: Record, doubt: str, again: str) -> Gain:
     (monitor, mode, _), chosen = history.objective, [history.finished[0], best]
     pairs = history.pairs() if best.random else [chosen]  # Another seed would give the same trainings.
     if not pairs:

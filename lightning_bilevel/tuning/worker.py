@@ -15,9 +15,9 @@ from optuna.samplers import BaseSampler
 from lightning_bilevel import bars
 from lightning_bilevel.errors import DivergenceError
 from lightning_bilevel.ordinary.factory import Setting
-from lightning_bilevel.ordinary.runner import Ticker
+from lightning_bilevel.ordinary.runner import BarCallback
 from lightning_bilevel.training.weights import load_weights, read_weights
-from lightning_bilevel.tuning.history import NO_TRIAL, History, Record, digest
+from lightning_bilevel.tuning.history import NO_TRIAL, Record, StudyHistory, digest
 from lightning_bilevel.tuning.job import Job
 from lightning_bilevel.tuning.result import Tuning, result_of
 from lightning_bilevel.tuning.sampler import propose
@@ -79,7 +79,7 @@ class Worker:
         on_first(partial(self.study.save_best, best))
         return result_of(job, history, best, gain, module, reason, self.logs.folder, on_first(self.study.snapshot))
 
-    def _ask(self, bar: Any) -> Task | tuple[str, History]:
+    def _ask(self, bar: Any) -> Task | tuple[str, StudyHistory]:
         """The next training, or why there is none. While that depends on other workers' trainings, it waits."""
         while True:
             history = self.study.history()
@@ -99,7 +99,7 @@ class Worker:
                 self._drawn.add(record.number)
                 return replace(task, record=record)
 
-    def _search(self, history: History) -> Task | str | None:
+    def _search(self, history: StudyHistory) -> Task | str | None:
         """The next training of the search, why there is none, or None if that is not known yet."""
         job, running = self.job, [record for record in history.running if not record.seed]
         records, untrained = history.finished + running, job.untrained
@@ -126,7 +126,7 @@ class Worker:
             task.record.params = params
         return task
 
-    def _end(self, history: History, count: int, step: Step | None) -> str | None:
+    def _end(self, history: StudyHistory, count: int, step: Step | None) -> str | None:
         """Why the search should not go on, if that is so."""
         is_checked = (budget := self.budget) >= LEAST_BUDGET and (history.best is None or history.best.random)
         if count >= (most := budget - 2 * check_seeds(budget) if is_checked else budget):
@@ -144,7 +144,7 @@ class Worker:
             return f"{stopped}: another would gain about {step.gain:.2g}, too little to tell from noise."
         return None
 
-    def _check(self, history: History) -> Task | None:
+    def _check(self, history: StudyHistory) -> Task | None:
         """A repeat on another seed, if the budget has room for its pair. One that failed in another call runs again."""
         seeds = min(check_seeds(self.budget), (self.budget - len(history.finished)) // 2)
         ended = {key for key, check in history.checks.items() if check.status != "failed"}
@@ -155,7 +155,7 @@ class Worker:
                 return _repeat(record, seed)
         return None
 
-    def _own_sampler(self, history: History, record: Record) -> BaseSampler | None:
+    def _own_sampler(self, history: StudyHistory, record: Record) -> BaseSampler | None:
         """The user's, if it is to choose. A seeded one first draws for the trials that other calls ran."""
         if self.sampler is None or record.is_start or record.seed or not self.job.space:
             return None
@@ -169,7 +169,7 @@ class Worker:
 
     def _train(self, task: Task, bar: Any) -> tuple[Any, Record]:
         record, monitor = task.record, self.job.factory.objective.monitor
-        callbacks: list[Callback] = [Ticker(bar, self.job.steps)]
+        callbacks: list[Callback] = [BarCallback(bar, self.job.steps)]
         if self.study.pruner is not None and monitor is not None and not record.seed:
             callbacks.append(Pruning(self.study.trial, monitor, record.is_start))
         with self.logs.run(record, self.job, callbacks) as options:
@@ -178,7 +178,7 @@ class Worker:
     def _tell(self, record: Record) -> bool:
         """Whether it is the best so far."""
         before = self.study.history()
-        ours = History([*before.finished, record], before.objective)
+        ours = StudyHistory([*before.finished, record], before.objective)
         self.study.finish(record, "another seed" if record.seed else ours.outcomes[ours.finished.index(record)])
         if record.error:
             log.warning("Training %d failed, and the tuning goes on. %s", record.number + 1, record.error)

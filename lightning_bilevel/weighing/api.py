@@ -15,7 +15,7 @@ from lightning_bilevel.gain import Gain, Wording, measure_gain
 from lightning_bilevel.ordinary.call import new_version, root_of, with_length
 from lightning_bilevel.ordinary.factory import Factory, Objective, Setting
 from lightning_bilevel.ordinary.held_out import first_dry_run
-from lightning_bilevel.ordinary.runner import Runner, Ticker, Trained, TrainingError
+from lightning_bilevel.ordinary.runner import BarCallback, Runner, Trained, TrainingError
 from lightning_bilevel.ordinary.steps import NoLogger, UpperLoss
 from lightning_bilevel.training.side_runs import failing_on_sigterm
 from lightning_bilevel.weighing.callback import DataWeighting
@@ -91,7 +91,7 @@ def _train(
 ) -> Trained[Outcome]:
     """Only those of the first seed keep their modules."""
     factory, name = runner.factory, f"{'weighed' if learns else 'plain'}_{seed + 1}"
-    callbacks: list[Any] = [Ticker(bar, 100)]
+    callbacks: list[Any] = [BarCallback(bar, 100)]
     if learns or units.is_broken.any():
         callbacks.append(Screened(groups, factory.objective, units.is_broken, learns))
     if logger is None or logger is True:

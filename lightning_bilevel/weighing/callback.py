@@ -16,14 +16,14 @@ from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.errors import SetupError, check_choice
 from lightning_bilevel.ordinary.adapter import NO_VALIDATION
 from lightning_bilevel.ordinary.steps import UpperLoss, split_loader_index
-from lightning_bilevel.training.folds import Part
+from lightning_bilevel.training.folds import FoldLoader
 from lightning_bilevel.training.loaders import Loaders
 from lightning_bilevel.training.packages import for_any_trainer, is_a
 from lightning_bilevel.training.side_runs import patched
 from lightning_bilevel.weighing.influence import Influence
-from lightning_bilevel.weighing.rows import Rows
+from lightning_bilevel.weighing.rows import IndexedData
 from lightning_bilevel.weighing.scoring import Scorer
-from lightning_bilevel.weighing.streams import Streams
+from lightning_bilevel.weighing.streams import StreamedData
 from lightning_bilevel.weighing.weights import Weights
 
 _ROUNDS, _VALIDATION_ROWS = {False: 30, True: 16}, {False: 0.25, True: 0.05}
@@ -94,7 +94,9 @@ class DataWeighting(Callback):
             return self.data.loader()
         ranks, is_stream = Ranks.of(trainer), isinstance(loader.dataset, IterableDataset)
         self._seed, self._batches = ranks.on_first(lambda: int(torch.randint(2**62, ()))), 0
-        self.data = Streams(loader, self._groups) if is_stream else Rows(loader, self._groups, ranks, self._seed)
+        self.data = (
+            StreamedData(loader, self._groups) if is_stream else IndexedData(loader, self._groups, ranks, self._seed)
+        )
         self.data.planned = trainer.max_steps * trainer.accumulate_grad_batches if trainer.max_steps > 0 else math.inf
         self.learned = Weights.start(len(self.data.mass), self.data.keys is not None)
         if self._saved is not None:
@@ -135,11 +137,15 @@ class DataWeighting(Callback):
             self.learned.is_broken |= self.scorer.broken()
             self.data.weigh(self.learned.factors())
 
-    def _find_validation(self, trainer: Trainer) -> Part:
+    def _find_validation(self, trainer: Trainer) -> FoldLoader:
         found = Loaders(trainer).find_validation(index=split_loader_index(self._objective[0])[1])
         if found is None:
             raise SetupError(NO_VALIDATION)
-        return found if isinstance(found, Part) else Part(found, Ranks.of(trainer), trainer.limit_val_batches or None)
+        return (
+            found
+            if isinstance(found, FoldLoader)
+            else FoldLoader(found, Ranks.of(trainer), trainer.limit_val_batches or None)
+        )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self._batches += 1

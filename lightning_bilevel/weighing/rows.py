@@ -18,7 +18,7 @@ _BLOCKS = 32
 """New weights act within this part of an epoch, or of a shorter training."""
 
 
-class Rows:
+class IndexedData:
     """The batch sampler of the weighed loader. Every process makes the same draws, and takes its share.
 
     Attributes:
@@ -114,7 +114,7 @@ class Rows:
 
 
 class _Singly:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: IndexedData) -> None:
         self.rows = rows
 
     def __len__(self) -> int:

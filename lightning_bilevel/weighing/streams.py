@@ -15,8 +15,8 @@ from lightning_bilevel.training.folds import like
 from lightning_bilevel.training.loaders import has_length
 
 
-class Streams:
-    """What `Rows` is for a dataset with an index. The sources start in shares by size, or equal ones without sizes."""
+class StreamedData:
+    """As `IndexedData`, for streams. The sources start in shares by size, or in equal ones if they have no sizes."""
 
     def __init__(self, loader: Any, groups: Any) -> None:
         if not (isinstance(groups, str) and groups == "datasets" and isinstance(loader.dataset, ChainDataset)):

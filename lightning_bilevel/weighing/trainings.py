@@ -16,7 +16,7 @@ from lightning_bilevel.ordinary.metric import choose_monitor, evident_mode
 from lightning_bilevel.ordinary.supervisor import Fit
 from lightning_bilevel.weighing.callback import DataWeighting
 from lightning_bilevel.weighing.leaks import find_doubt
-from lightning_bilevel.weighing.rows import Rows
+from lightning_bilevel.weighing.rows import IndexedData
 
 _TABLE_BATCHES = 4
 """A group's loss in the table is taken on so many batches."""
@@ -85,10 +85,10 @@ def inspect(factory: Factory, callbacks: Sequence[Callback], fit: Fit) -> Inspec
     if factory.objective.mode is None:
         raise SetupError(f'Say whether {quoted(monitor)} should be low or high, by `mode="min"` or `mode="max"`.')
     data, part, doubt = (callback := _callback(fit)).data, scored_part(fit, monitor), ""
-    if isinstance(data, Rows) and part is not None and part.keys():
+    if isinstance(data, IndexedData) and part is not None and part.keys():
         with randomness.seeded(0):
             doubt = find_doubt(data.own.dataset, data.start.nonzero()[:, 0], part.dataset, part.keys())
-    units = Units(data.keys, data.unit, data.start, isinstance(data, Rows), callback.learned.is_broken)
+    units = Units(data.keys, data.unit, data.start, isinstance(data, IndexedData), callback.learned.is_broken)
     return Inspection(factory.objective, units, doubt)
 
 

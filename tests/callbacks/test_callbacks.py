@@ -23,7 +23,7 @@ from lightning_bilevel import (
     SineProblem,
     SwitchCallback,
 )
-from lightning_bilevel.callbacks.course import Course
+from lightning_bilevel.callbacks.course import LossCurve
 from tests.support import Regression, callback, fit, regression_data
 
 
@@ -139,7 +139,7 @@ def test_a_fit_that_made_things_worse_warns_and_never_advises_its_own_solver(sol
 @pytest.mark.parametrize("start", [2.3, 15.0, 1e3])
 @pytest.mark.parametrize(("end", "worse"), [(1.5, True), (0.52, False)])
 def test_a_loss_that_triples_after_its_best_is_noticed_from_any_start(start, end, worse):
-    course = Course()
+    course = LossCurve()
     for step, loss in enumerate([start, 0.5, end]):
         course.add(loss, step, window=1)
     assert course.worse_than_best == worse

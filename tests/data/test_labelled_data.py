@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from lightning_bilevel import NoisyLabelDataModule, SampleReweighting, SetupError
 from lightning_bilevel.data.labelled import stack
-from lightning_bilevel.labels.reweighting.features import Tap
+from lightning_bilevel.labels.reweighting.features import FeatureLayers
 from tests.labels.support import linear, moved
 from tests.support import fit, trainer
 
@@ -147,6 +147,6 @@ def test_classes_are_matched_by_name():
 )
 def test_where_the_features_are_read(layers, tap):
     module, batch = SampleReweighting(nn.Sequential(*layers)), [INPUTS, LABELS]
-    assert Tap.of(module, batch) == tap
+    assert FeatureLayers.of(module, batch) == tap
     before = module.model[: int(tap[0][0])] if tap[0] else module.model
-    torch.testing.assert_close(Tap(*tap).read(module, [batch]), before(INPUTS))
+    torch.testing.assert_close(FeatureLayers(*tap).read(module, [batch]), before(INPUTS))

@@ -26,7 +26,7 @@ from lightning_bilevel import (
     refit,
     tune,
 )
-from lightning_bilevel.data.feed import Feed
+from lightning_bilevel.data.feed import BatchReader
 from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import tensors_in
 from lightning_bilevel.derivatives.torch_compat import kernels
@@ -250,6 +250,6 @@ def test_workers_live_across_epochs_and_batches_are_pinned_for_a_gpu(device, mon
     ((worker, pinned),) = seen
     assert worker != os.getpid() and pinned == (device["accelerator"] == "cuda")
     monkeypatch.setattr("lightning_bilevel.data.feed.DataLoader", loader := Mock())
-    Feed([torch.zeros(1, device="meta")], 0, pin=True)
-    Feed([torch.zeros(1)], 0, pin=True)
+    BatchReader([torch.zeros(1, device="meta")], 0, pin=True)
+    BatchReader([torch.zeros(1)], 0, pin=True)
     assert [call.kwargs["pin_memory"] for call in loader.call_args_list] == [True]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from lightning_bilevel.implicit import Scale
 from lightning_bilevel.numerics.bracketing import Point, next_point
-from lightning_bilevel.tuning.rprop import Observation, Rprop
+from lightning_bilevel.tuning.rprop import Observation, RpropSearch
 
 
 def search(function, start, trainings, distort=lambda gradient: gradient):
@@ -21,7 +21,7 @@ def search(function, start, trainings, distort=lambda gradient: gradient):
         return Observation(x.detach(), value.item(), distort(torch.autograd.grad(value, x)[0]))
 
     ones = torch.ones(len(start), dtype=torch.float64)
-    found = Rprop.start(Scale(ones, ones < 0, 0 * ones, ones, False), trial(torch.tensor(start).double()), 100.0)
+    found = RpropSearch.start(Scale(ones, ones < 0, 0 * ones, ones, False), trial(torch.tensor(start).double()), 100.0)
     for _ in range(trainings - 1):
         found.observe(trial(found.scale.move(found.centre.x, found.propose().step)))
     return found.centre.loss, found
@@ -54,7 +54,7 @@ def test_a_minimum_is_not_taken_for_a_plateau_once_x_has_mattered():
         return Observation(torch.tensor([x]), loss, torch.tensor([slope]), weak=True)
 
     one = torch.ones(1)
-    found = Rprop.start(Scale(one, one < 0, one, 0 * one, False), trial(0.0, 1.5, -0.2), 2.3)
+    found = RpropSearch.start(Scale(one, one < 0, one, 0 * one, False), trial(0.0, 1.5, -0.2), 2.3)
     found.observe(trial(2.0, 1.0, -0.001))
     found.observe(trial(2.5, 1.02, -0.001))
     assert found.centre.loss == 1.0

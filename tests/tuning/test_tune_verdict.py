@@ -19,7 +19,7 @@ from lightning_bilevel import BilevelAdapter, SetupError
 from lightning_bilevel.derivatives.distributed.ranks import Ranks
 from lightning_bilevel.ordinary.factory import Factory, Setting
 from lightning_bilevel.ordinary.runner import Runner
-from lightning_bilevel.training.folds import ALL, HELD_OUT, SEARCHED, Part
+from lightning_bilevel.training.folds import ALL, HELD_OUT, SEARCHED, FoldLoader
 from tests.ordinary_support import Classifier, Skewed, blobs, brief_tune
 from tests.support import trainer
 
@@ -59,13 +59,13 @@ def faster(module=None, validation=None, **options):
 
 
 def held_out(count):
-    return torch.cat(list(Part(DataLoader(range(count), 50), Ranks()).of(HELD_OUT)))
+    return torch.cat(list(FoldLoader(DataLoader(range(count), 50), Ranks()).of(HELD_OUT)))
 
 
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_the_folds_share_out_the_rows_whatever_their_order_and_the_ranks(shuffle):
     def rows(folds, ranks=None, size=7):
-        return torch.cat(list(Part(DataLoader(range(90), size, shuffle), ranks or Ranks()).of(folds))).tolist()
+        return torch.cat(list(FoldLoader(DataLoader(range(90), size, shuffle), ranks or Ranks()).of(folds))).tolist()
 
     assert sorted(rows(HELD_OUT) + rows(SEARCHED)) == sorted(rows(ALL)) == list(range(90))
     assert sorted(rows(HELD_OUT, Ranks(0, 2)) + rows(HELD_OUT, Ranks(1, 2), 7)) == held_out(90).tolist()

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 _SEPARATORS = ",;\t|"
 
 
-class Record(NamedTuple):
+class CsvRow(NamedTuple):
     """One row, which stands on some of the text's `lines`."""
 
     cells: list[str]
@@ -61,21 +61,21 @@ def read_delimited(name: str, text: Text, label: str | None, named: bool | None)
     return of_grid(name, grid, found, [record.lines.start + 1 for record in records], write, separator)
 
 
-def _records(lines: list[str], start: int, separator: str, quoting: bool = True) -> Iterator[Record]:
+def _records(lines: list[str], start: int, separator: str, quoting: bool = True) -> Iterator[CsvRow]:
     """Blank lines are no rows, as for pandas."""
     ended, mode = (f"{line}\n" for line in lines[start:]), csv.QUOTE_MINIMAL if quoting else csv.QUOTE_NONE
     reader, begin = csv.reader(ended, delimiter=separator, skipinitialspace=True, quoting=mode), start  # type: ignore[arg-type]
     for cells in reader:
         span = slice(begin, begin := start + reader.line_num)
         if lines[span.start].strip(" \t".replace(separator, "")):
-            yield Record(cells if quoting else list(map(_unquoted, cells)), span)
+            yield CsvRow(cells if quoting else list(map(_unquoted, cells)), span)
 
 
 def _unquoted(cell: str) -> str:
     return bare[1:-1].replace('""', '"') if len(bare := cell.strip()) > 1 and bare[0] == bare[-1] == '"' else cell
 
 
-def _check(name: str, records: list[Record], lines: list[str], separator: str, width: int) -> None:
+def _check(name: str, records: list[CsvRow], lines: list[str], separator: str, width: int) -> None:
     for record in records:
         line, broken = record.lines.start + 1, (place for place, cell in enumerate(record.cells) if "\n" in cell)
         if not all(record.around(place, lines, separator)[1].strip().endswith('"') for place in broken):
@@ -92,7 +92,7 @@ def _check(name: str, records: list[Record], lines: list[str], separator: str, w
         log.warning("%d rows of %s end early, first on line %d. The rest of each is a gap.", len(short), name, short[0])
 
 
-def _write(text: Text, separator: str, records: list[Record], column: int, changes: Changes, target: Path) -> None:
+def _write(text: Text, separator: str, records: list[CsvRow], column: int, changes: Changes, target: Path) -> None:
     """Every byte but those of the changed labels and the dropped rows stays."""
     lines = list(text.lines)
     for row, change in changes.items():

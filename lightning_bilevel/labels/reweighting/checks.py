@@ -11,7 +11,7 @@ from lightning_bilevel.derivatives import randomness
 from lightning_bilevel.derivatives.batches import tensors_in
 from lightning_bilevel.errors import SetupError
 from lightning_bilevel.labels.noisy import NoisyLabelDataModule
-from lightning_bilevel.labels.reweighting.features import Tap
+from lightning_bilevel.labels.reweighting.features import FeatureLayers
 from lightning_bilevel.labels.reweighting.predictions import logits_of, predict
 
 _LARGE = 30.0
@@ -56,9 +56,9 @@ def check_inputs(module: Any, data: NoisyLabelDataModule) -> None:
                     f"Fill the gaps, or leave out the rows that have them: {len(source.not_finite)} in all."
                 )
     batch = data.lower.batch(slice(0, data.batch_size))
-    tap = Tap.of(module, data.lower.batch(slice(0, 2)))
-    if tap.fixed and not isinstance(module.model.get_submodule(tap.names[0]), _NORMALISERS):
-        size, column = tap.read(module, [batch]).square().mean(0).sqrt().max(0)
+    layers = FeatureLayers.of(module, data.lower.batch(slice(0, 2)))
+    if layers.fixed and not isinstance(module.model.get_submodule(layers.names[0]), _NORMALISERS):
+        size, column = layers.read(module, [batch]).square().mean(0).sqrt().max(0)
         if size > _LARGE:
             warnings.warn(
                 f"Feature {column} has a size of about {size:.3g}. The labels are judged on standardised features, but "

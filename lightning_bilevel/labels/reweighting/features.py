@@ -13,7 +13,7 @@ from lightning_bilevel.labels.reweighting.predictions import evaluating, logits_
 _WIDEST = 4096
 
 
-class Tap(NamedTuple):
+class FeatureLayers(NamedTuple):
     """The layers whose inputs are the features, by name, or none for the logits.
 
     Attributes:
@@ -26,7 +26,7 @@ class Tap(NamedTuple):
     deep: bool
 
     @staticmethod
-    def of(module: Any, batch: Any) -> "Tap":
+    def of(module: Any, batch: Any) -> "FeatureLayers":
         """What the first trained layers take if that is a table, and else what the last linear layer takes."""
         calls: list[tuple[str, list[Tensor]]] = []
         layers = module.model.named_modules()
@@ -44,9 +44,9 @@ class Tap(NamedTuple):
             all(is_table(inputs) for _, inputs in first)
             and 0 < sum(t.shape[1] for _, ts in first for t in ts) <= _WIDEST
         ):
-            return Tap(list(dict(first)), fixed=True, deep=len(calls) > len(first))
+            return FeatureLayers(list(dict(first)), fixed=True, deep=len(calls) > len(first))
         heads = [n for n, inputs in calls if isinstance(module.model.get_submodule(n), nn.Linear) and is_table(inputs)]
-        return Tap([calls[-1][0]] if heads and heads[-1] == calls[-1][0] else [], fixed=False, deep=False)
+        return FeatureLayers([calls[-1][0]] if heads and heads[-1] == calls[-1][0] else [], fixed=False, deep=False)
 
     def read(self, module: Any, batches: Iterable[Any]) -> Tensor:
         """One row a sample, on the host."""

@@ -18,7 +18,7 @@ from lightning_bilevel.errors import SetupError, harmless
 from lightning_bilevel.labels.noisy import NoisyLabelDataModule
 from lightning_bilevel.labels.reweighting import accuracies
 from lightning_bilevel.labels.reweighting.cross_fitting import NARROW, CrossFit, Rows, standardised
-from lightning_bilevel.labels.reweighting.features import Tap
+from lightning_bilevel.labels.reweighting.features import FeatureLayers
 from lightning_bilevel.labels.reweighting.noise import Verdicts
 from lightning_bilevel.labels.reweighting.predictions import predict
 from lightning_bilevel.labels.reweighting.saved_findings import add_to_checkpoints
@@ -39,7 +39,7 @@ class FindingsCallback(Callback):
 
     def __init__(self) -> None:
         self._best: dict[str, Any] = {}
-        self._tap = Tap([], fixed=False, deep=False)
+        self._layers = FeatureLayers([], fixed=False, deep=False)
 
     def state_dict(self) -> dict[str, Any]:
         return self._best
@@ -53,12 +53,12 @@ class FindingsCallback(Callback):
                 "SampleReweighting judges the labels in one process, and so cannot have a sharded model. Use "
                 "strategy='ddp', or pass the model's features to a small head."
             )
-        self._tap = Tap.of(pl_module, trainer.datamodule.lower.batch(slice(0, 2)))  # type: ignore[attr-defined]
+        self._layers = FeatureLayers.of(pl_module, trainer.datamodule.lower.batch(slice(0, 2)))  # type: ignore[attr-defined]
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         step = trainer.global_step
         # About eight times for each doubling of the run, so that the checks stay cheap.
-        if not self._tap.fixed and step % max(16, 2 ** (step.bit_length() - 4)) == 0:
+        if not self._layers.fixed and step % max(16, 2 ** (step.bit_length() - 4)) == 0:
             losses = _held_back_losses(pl_module, trainer.datamodule)  # type: ignore[attr-defined]
             if not self._best or losses.mean() < self._best["losses"].mean().cpu():
                 state = {name: tensor.to("cpu", copy=True) for name, tensor in pl_module.state_dict().items()}
@@ -90,17 +90,17 @@ class FindingsCallback(Callback):
         trainer.strategy.barrier()
 
     def _judge(self, module: Any, data: NoisyLabelDataModule) -> Verdicts:
-        module, tap = self._at_its_best(module, data), self._tap
-        features, labels = tap.read(module, data.lower_batches()), data.train_labels()
+        module, layers = self._at_its_best(module, data), self._layers
+        features, labels = layers.read(module, data.lower_batches()), data.train_labels()
         if data.trusted is not None:
-            features = torch.cat([features, tap.read(module, data.upper_batches())])
+            features = torch.cat([features, layers.read(module, data.upper_batches())])
         trusted = torch.arange(len(features)) >= len(labels)
-        nonlinear = tap.deep or (tap.fixed and features.shape[1] <= NARROW)
+        nonlinear = layers.deep or (layers.fixed and features.shape[1] <= NARROW)
         labels = torch.cat([labels, data.trusted_labels])
         return CrossFit(Rows.of(standardised(features), labels, trusted), nonlinear, data.seed).verdicts()
 
     def _at_its_best(self, module: Any, data: NoisyLabelDataModule) -> Any:
-        if self._best and not self._tap.fixed:
+        if self._best and not self._layers.fixed:
             rise = _held_back_losses(module, data) - self._best["losses"].cpu()
             if len(rise) > 1 and rise.mean() > 2 * rise.std() / math.sqrt(len(rise)):
                 module = copy_module(module)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_bilevel.data.feed import Feed
+from lightning_bilevel.data.feed import BatchReader
 from lightning_bilevel.data.tasks import TaskLoader
 from lightning_bilevel.derivatives.randomness import derive_seed
 from lightning_bilevel.errors import check_count
@@ -37,8 +37,8 @@ class SinusoidProblem(FewShotLearner):
     def test_dataloader(self) -> Any:
         return TaskLoader(self._feed("test"), 40, None, onward=False)
 
-    def _feed(self, name: str) -> Feed:
-        return Feed(Sinusoids(f"{name} {self.global_rank}", self.batch_size, self.shots), 0, pin=False)
+    def _feed(self, name: str) -> BatchReader:
+        return BatchReader(Sinusoids(f"{name} {self.global_rank}", self.batch_size, self.shots), 0, pin=False)
 
 
 class Sinusoids(torch.utils.data.Dataset[dict[str, Any]]):

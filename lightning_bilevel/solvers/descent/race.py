@@ -12,7 +12,7 @@ from lightning_bilevel.numerics.adam import Adam
 from lightning_bilevel.numerics.statistics import Mean
 
 _FIRST_RATE, _SPACING = 5e-4, 10.0
-"""Of the middle runner, and the factor between two runners."""
+"""Of the middle candidate, and the factor between two candidates."""
 _BETAS = (0.9, 0.99)
 _LAP, _SHORTEST_LAP, _LONGEST_LAP = 0.025, 3, 100
 """A lap is this fraction of the run, within these numbers of steps."""
@@ -25,21 +25,21 @@ _HALF_LIFE = 500
 
 
 @dataclass
-class Runner:
+class Candidate:
     adam: Adam = field(default_factory=Adam)
     y: Tensor | None = None
-    """None for the module's own, and for a runner that has left the domain of g."""
+    """None for the module's own, and for a candidate that has left the domain of g."""
     losses: list[float] = field(default_factory=list)
-    """g on each batch, before the runner trained on it."""
+    """g on each batch, before the candidate trained on it."""
     lag: float = 0.0
-    """How far a new runner's rate is still below its place, as a power of the spacing."""
+    """How far a new candidate's rate is still below its place, as a power of the spacing."""
 
     def step(self, oracle: Oracle, lower: LowerGradient, gradient: Tensor, rate: float) -> None:
         direction = self.adam.direction(gradient, oracle.read(lower.feasibility)[0], _BETAS)
         y = direction.mul_(-rate / _SPACING**self.lag).add_(lower.point.y)
         self.y = y if lower.smooth is None else oracle.geometry.settle(lower, y, lower.smooth.step)
 
-    def leads(self, other: "Runner", lap: int, handicap: float = 0.0) -> bool:
+    def leads(self, other: "Candidate", lap: int, handicap: float = 0.0) -> bool:
         if self.y is None or other.y is None:
             return self.y is not None
         lead, loss = Mean(), fmean(self.losses[-lap:])
@@ -52,14 +52,14 @@ class Runner:
 class Race:
     """Three copies of y train on the same batches, at rates ten times apart. The module has the middle one.
 
-    An outer runner that clearly leads a lap becomes the middle one. In the end that goes on alone, at the vertex of the
-    parabola through the three mean losses at these rates. Runners are never reset to one point, since over a few steps
-    from there the lower rate nearly always wins (Wu, Ren, Liao and Grosse, 2018).
+    An outer candidate that clearly leads a lap becomes the middle one. In the end that goes on alone, at the vertex of
+    the parabola through the three mean losses at these rates. Candidates are never reset to one point, since over a few
+    steps from there the lower rate nearly always wins (Wu, Ren, Liao and Grosse, 2018).
     """
 
-    slow: Runner = field(default_factory=Runner)
-    middle: Runner = field(default_factory=Runner)
-    fast: Runner = field(default_factory=Runner)
+    slow: Candidate = field(default_factory=Candidate)
+    middle: Candidate = field(default_factory=Candidate)
+    fast: Candidate = field(default_factory=Candidate)
     rate: float = _FIRST_RATE
     lap: int = 0
     steps: int = 0
@@ -85,22 +85,25 @@ class Race:
         return y, rate
 
     def _run(self, oracle: Oracle, lower: LowerGradient, gradient: Tensor, rate: float) -> None:
-        """A weight decay can make up most of g, and the runner that wipes out a pretrained y would then win. So what
+        """A weight decay can make up most of g, and the candidate that wipes out a pretrained y would then win. So what
         shrinking y gains is added back, at the decay that ⟨v, y⟩ / ‖y‖² shows."""
         along, size = oracle.read(lower.y @ oracle.y, oracle.y @ oracle.y)
         self.first_size = size if self.steps == 1 else self.first_size
 
-        def score(runner: Runner, at: LowerGradient) -> None:
+        def score(candidate: Candidate, at: LowerGradient) -> None:
             loss, own = oracle.read(at.value, at.point.y @ at.point.y)
-            runner.losses = [*runner.losses, loss + max(along, 0) / (size or 1) * max(self.first_size - own, 0) / 2]
-            runner.lag = max(runner.lag - 1 / (_WARM_UP * self.lap), 0.0)
+            candidate.losses = [
+                *candidate.losses,
+                loss + max(along, 0) / (size or 1) * max(self.first_size - own, 0) / 2,
+            ]
+            candidate.lag = max(candidate.lag - 1 / (_WARM_UP * self.lap), 0.0)
 
-        for runner, factor in ((self.slow, 1 / _SPACING), (self.fast, _SPACING)):
-            y, runner.y = runner.y, None
+        for candidate, factor in ((self.slow, 1 / _SPACING), (self.fast, _SPACING)):
+            y, candidate.y = candidate.y, None
             with suppress(*OUTSIDE_DOMAIN):
                 if y is not None:
-                    score(runner, there := oracle.lower(Pair(oracle.x, y)))
-                    runner.step(oracle, there, there.y, factor * rate)
+                    score(candidate, there := oracle.lower(Pair(oracle.x, y)))
+                    candidate.step(oracle, there, there.y, factor * rate)
         self.middle.step(oracle, lower, gradient, rate)
         score(self.middle, lower)
         if not self.steps % self.lap:
@@ -124,7 +127,7 @@ class Race:
             self.rate *= _SPACING ** (min(vertex, 0.0) if is_decided else vertex)
         if self.is_over:
             self.rate /= _SPACING**self.middle.lag
-            self.slow, self.fast, self.middle = Runner(), Runner(), Runner(self.middle.adam, self.middle.y)
+            self.slow, self.fast, self.middle = Candidate(), Candidate(), Candidate(self.middle.adam, self.middle.y)
 
 
 def _annealing(oracle: Oracle) -> float:

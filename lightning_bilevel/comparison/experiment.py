@@ -38,7 +38,7 @@ _PLACE = {"accelerator", "devices", "precision", "plugins"}
 
 
 @dataclass
-class Track:
+class Experiment:
     """A problem with its data and Trainer options. Each finished run is kept in `folder`/runs.
 
     A kept run is used again only if the solver, the options with their callbacks, the problem with its code, the data
