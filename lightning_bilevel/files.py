@@ -104,8 +104,8 @@ def _rename(draft: Path, path: Location) -> None:
 def _upload(draft: Path, url: Location) -> None:
     try:
         for file in filter(Path.is_file, draft.rglob("*") if draft.is_dir() else [draft]):
-            with opened(located(url, *file.relative_to(draft).parts), "xb") as stream:
-                stream.write(file.read_bytes())
+            with opened(located(url, *file.relative_to(draft).parts), "xb") as stream, file.open("rb") as source:
+                shutil.copyfileobj(source, stream)
     except BaseException:
         remove(url)
         raise
@@ -127,7 +127,8 @@ def copy(source: Location, target: Location) -> None:
     for file in system.find(inner):  # `mv` would take brackets for a pattern.
         moved = f"{destination}{file.removeprefix(inner)}"
         system.makedirs(moved.rpartition("/")[0], exist_ok=True)
-        system.pipe_file(moved, system.cat_file(file))
+        with system.open(file, "rb") as old, system.open(moved, "wb") as new:
+            shutil.copyfileobj(old, new)
 
 
 def move(source: Location, target: Location) -> None:
