@@ -68,15 +68,21 @@ class BufferLedger:
 
 
 @contextmanager
-def evaluating(module: nn.Module, batch_statistics: bool = False) -> Iterator[None]:
-    """Evaluation mode. With `batch_statistics` norm layers keep their mode, so that a gradient sees them follow y."""
+def preserving_modes(module: nn.Module) -> Iterator[list[tuple[nn.Module, bool]]]:
     modes = [(layer, layer.training) for layer in module.modules()]
     try:
+        yield modes
+    finally:
+        for layer, training in modes:
+            layer.training = training
+
+
+@contextmanager
+def evaluating(module: nn.Module, batch_statistics: bool = False) -> Iterator[None]:
+    """Evaluation mode. With `batch_statistics` norm layers keep their mode, so that a gradient sees them follow y."""
+    with preserving_modes(module) as modes:
         module.eval()
         for layer, training in modes:
             if batch_statistics and hasattr(layer, "running_mean"):
                 layer.training = training
         yield
-    finally:
-        for layer, training in modes:
-            layer.training = training

@@ -32,9 +32,18 @@ _ASSUMED_LENGTH = 1000
 
 
 class NonFinite(ArithmeticError):
-    """A loss or a derivative is NaN or infinite. The message says which."""
+    """A loss or a derivative is NaN or infinite. `what` says which."""
+
+    def __init__(self, what: str, number: float) -> None:
+        super().__init__(what, number)
+        self.what, self.number = what, number
+
+    def __str__(self) -> str:
+        return f"{self.what} is {self.number}"
 
 
+NEXT_POINT, PRODUCT, LOSSES = "the next point", "a Hessian product of `lower_loss`", ("`upper_loss`", "`lower_loss`")
+"""Some values of `NonFinite.what`."""
 OUTSIDE_DOMAIN = (ArithmeticError, ValueError, torch.linalg.LinAlgError)
 """What a trial at an x outside a loss's domain raises: `NonFinite`, or an error of torch or the user's own."""
 
@@ -173,10 +182,10 @@ class Oracle:
             return numbers
         name, number = failure
         scale = self._passes.precision.loss_scale
-        if scale is not None and not (self.precision.retries or name.startswith("`")) and scale.item() > 2**-10:
+        if scale is not None and not (self.precision.retries or name in LOSSES) and scale.item() > 2**-10:
             raise Overflow
         self.healthy = False
-        raise NonFinite(f"{name} is {number}")
+        raise NonFinite(name, number)
 
     @contextmanager
     def on_all_data(self) -> Iterator[None]:
@@ -264,7 +273,7 @@ class Oracle:
             self.lower()
         if "upper" in self._passes.unseen and self.healthy:
             self.upper_value()
-        self._engine.checks.add("the next point", *point)
+        self._engine.checks.add(NEXT_POINT, *point)
         figures = dict(zip(at_origin, self.read(*at_origin.values()), strict=True))
         passes = self._passes
         passes.origin = point
@@ -285,5 +294,5 @@ class Oracle:
             result = double_backward(self._engine, lower, s_x, s_y, only_x)
         else:
             result = difference(self._engine, lower, s_x, s_y, self._choice().shift)
-        self._engine.checks.add("a Hessian product of `lower_loss`", *result)
+        self._engine.checks.add(PRODUCT, *result)
         return result

@@ -64,7 +64,7 @@ def hypergradient(
         size, along = oracle.read(image.norm(), direction @ image)
         shift = damping * size + 2 * max(-along, 0.0)
         if stiffness is not None:
-            diagonal = stiffness * (stiffness > _STIFF * size)
+            diagonal = stiffness.where(stiffness > _STIFF * size, 0)
             scaling = (1 + diagonal / (size or 1.0)) ** -0.5  # Jacobi's, so that stiff entries cost no iterations.
 
     def system(w: Tensor) -> Tensor:

@@ -32,12 +32,8 @@ class DataHooks(Callback):
     """
 
     def __init__(self, factory: Factory, setting: Setting, data: Any, holds_upper: bool) -> None:
-        self.seed, self.blind, self.holds_out, self.holds_upper = (
-            setting.seed,
-            setting.blind,
-            factory.holds_out,
-            holds_upper,
-        )
+        self.seed, self.blind = setting.seed, setting.blind
+        self.holds_out, self.holds_upper = factory.holds_out, holds_upper
         self.limit, validation = factory.options.get("limit_val_batches") or None, factory.validation
         self._ranks, self._hooks, self._orders, self._has_loaded = Ranks(), ExitStack(), ExitStack(), False
         self.data, self.validation = self._holding_upper(data), self._in_folds(validation)

@@ -19,23 +19,17 @@ def first_dry_run(
     runner: Runner, task: Callable[[Fit], T], steps: int, callbacks: Callable[[], list[Any]] = list
 ) -> tuple[T, str]:
     """What the task found and, if no rows can be held out, what would allow it. It sets the factory's `holds_out`."""
-    factory, failure = runner.factory, ""
+    factory, blind = runner.factory, Setting(blind=True)
     try:
         factory.holds_out = True
-        found, is_enough = runner.dry_run(
-            Setting(blind=True), partial(_try, factory, task), steps, extra=callbacks()
-        ).result
-    except Exception as error:
-        if isinstance(error, BilevelError | InterruptedError):
-            raise
+        found, factory.holds_out = runner.dry_run(blind, partial(_try, factory, task), steps, extra=callbacks()).result
+        return found, "" if factory.holds_out else too_few(HELD_OUT, "the validation data")
+    except (BilevelError, InterruptedError):
+        raise
+    except Exception as error:  # If it has another cause, it comes again below.
         failure = f"{type(error).__name__}: {str(error).strip()[:200]}"
-    if not failure:
-        factory.holds_out = is_enough
-        return found, "" if is_enough else too_few(HELD_OUT, "the validation data")
     factory.holds_out = False
-    found = runner.dry_run(
-        Setting(), task, steps, extra=callbacks()
-    ).result  # An error that has another cause comes again.
+    found = runner.dry_run(Setting(), task, steps, extra=callbacks()).result
     return found, f"A verdict takes a metric that validation gives on any part of its rows. That raised {failure}"
 
 

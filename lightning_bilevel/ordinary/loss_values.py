@@ -31,13 +31,17 @@ def is_in_loss(module: nn.Module, losses: Callable[[], Any], change: AbstractCon
     return before[0] == after[0] and before[1] != after[1]
 
 
+def layers_with_weights(module: nn.Module) -> list[nn.Module]:
+    """Those with parameters of their own, but for scripted ones, which take no hooks."""
+    layers = (layer for layer in module.modules() if not isinstance(layer, torch.jit.ScriptModule))
+    return [layer for layer in layers if list(layer.parameters(recurse=False))]
+
+
 def _trace(module: nn.Module, losses: Callable[[], Any]) -> tuple[list[str], list[str]]:
     with ExitStack() as stack:
         seen = stack.enter_context(_Predictions())
-        for layer in module.modules():
-            has_weights = next(layer.parameters(recurse=False), None) is not None
-            if (layer is module or has_weights) and not isinstance(layer, torch.jit.ScriptModule):
-                stack.enter_context(layer.register_forward_hook(lambda _, __, output: seen.add(output)))
+        for layer in {module, *layers_with_weights(module)}:
+            stack.enter_context(layer.register_forward_hook(lambda _, __, output: seen.add(output)))
         for context in (evaluating(module), randomness.seeded(0, next(module.parameters()).device), torch.no_grad()):
             stack.enter_context(context)
         found = losses()

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from lightning_bilevel.derivatives.blocks import Block, listed
+from lightning_bilevel.derivatives.buffers import preserving_modes
 from lightning_bilevel.derivatives.distributed import sharding
 from lightning_bilevel.derivatives.survey import norm_buffers
 from lightning_bilevel.errors import SetupError
@@ -65,13 +66,9 @@ class History:
     @contextmanager
     def as_fitted(self, module: Any) -> Iterator[None]:
         """Each layer in the mode in which the latest fit left it. A user calls `eval()` to score a module."""
-        present = [(layer, layer.training) for layer in module.modules()]
-        try:
+        with preserving_modes(module):
             self._set_modes(module)
             yield
-        finally:
-            for layer, training in present:
-                layer.training = training
 
     def _set_modes(self, module: Any) -> None:
         for name, layer in module.named_modules():

@@ -13,7 +13,7 @@ from lightning_bilevel.derivatives import NonFinite, Oracle, Pair, Problem
 from lightning_bilevel.derivatives.batches import Part, pair_up, split
 from lightning_bilevel.derivatives.blocks import Level
 from lightning_bilevel.derivatives.heartbeat import Heartbeat
-from lightning_bilevel.derivatives.oracle import Overflow
+from lightning_bilevel.derivatives.oracle import NEXT_POINT, PRODUCT, Overflow
 from lightning_bilevel.derivatives.passes import Precision
 from lightning_bilevel.derivatives.problem import ProductChoice
 from lightning_bilevel.errors import BadStart, BilevelError, DivergenceError, SetupError, listing
@@ -149,7 +149,7 @@ class Run:
         return True
 
     def _explain(self, failure: NonFinite, clock: int) -> BilevelError:
-        if self.state.steps == 0 and "next point" not in str(failure) and self._fails_on(self.parts, clock, failure):
+        if self.state.steps == 0 and failure.what != NEXT_POINT and self._fails_on(self.parts, clock, failure):
             return BadStart(
                 f"At the starting point {failure}, which is not finite. Start inside the loss's domain, "
                 "and check the module's own tensors for NaN."
@@ -177,7 +177,7 @@ class Run:
                 if "upper" in parts:
                     oracle.upper(at)
                 lower = oracle.lower(at, wrt_x=True)
-                if "Hessian" in str(failure):
+                if failure is not None and failure.what == PRODUCT:
                     oracle.product(lower, lower.y)
                 oracle.read()
         except NonFinite:

@@ -145,7 +145,7 @@ class RpropSearch:
         """Each entry's way down, as a fraction of its radius."""
         growth = self.scale.growth
         if self._on_plateau(seen) and growth.any():
-            weaker = -growth * (self.scale.effects > WEAK)
+            weaker = -growth.where(self.scale.effects > WEAK, 0)
             return weaker if seen.dead and weaker.any() else growth
         gradient = self._gradient(seen)
         if not gradient.any():

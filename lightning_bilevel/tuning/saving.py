@@ -73,11 +73,10 @@ class Logs:
             figures |= {"best_upper_loss": best.upper_loss, "best_monitored": best.monitored}
         figures |= {f"x/{name}": value for name, value in (record.params | record.learned).items()}
         finite = {f"tune/{name}": float(f) for name, f in figures.items() if isinstance(f, Real) and math.isfinite(f)}
-        for logger in (
-            logger for logger in self.loggers if not is_a(logger, "WandbLogger")
-        ):  # It has one run at a time.
-            logger.log_metrics(finite, len(history))
-            logger.save()
+        for logger in self.loggers:
+            if not is_a(logger, "WandbLogger"):  # It has one run at a time.
+                logger.log_metrics(finite, len(history))
+                logger.save()
 
 
 class _Hyperparameters(Callback):

@@ -129,10 +129,8 @@ def _measure(factory: Factory, untrained: Untrained | None, needs_repeats: bool,
             problem = factory.problem(fit.module)
             upper_loss = partial(_under_own_loss, factory, fit.module, problem.upper_loss)
             stack.enter_context(patched(problem, upper_loss=upper_loss))
-            evaluator, record.learned = (
-                TrialEvaluator(fit.trainer, problem, fit.loaders),
-                flatten(problem.upper_values()),
-            )
+            evaluator = TrialEvaluator(fit.trainer, problem, fit.loaders)
+            record.learned = flatten(problem.upper_values())
             _measure_upper(evaluator, record, needs_repeats)
             if is_judged and record.status == "complete":
                 record.overall = evaluator.upper_loss_on(ALL), overall

@@ -77,10 +77,8 @@ class DataWeighting(Callback):
 
         self._stack.enter_context(patched(trainer.strategy, process_dataloader=process))
         # The Trainer loads its validation data before the first epoch only if that one validates.
-        self._every, trainer.check_val_every_n_epoch = (
-            trainer.check_val_every_n_epoch,
-            trainer.check_val_every_n_epoch and 1,
-        )
+        self._every = trainer.check_val_every_n_epoch
+        trainer.check_val_every_n_epoch = self._every and 1
 
     def _weighed(self, trainer: Trainer, loader: Any) -> Any:
         if getattr(type(loader), "__iter__", None) is not DataLoader.__iter__:
@@ -123,19 +121,18 @@ class DataWeighting(Callback):
         with self.influence.session(self._seed):
             self.influence.aim(islice(self._validation, 1))
             self.scorer.probe()
-            if saved is None:
-                self._screen()
+            if saved is None and not self.learned.is_grouped and self._screens():
+                self.learned.is_broken |= self.scorer.broken()
+                self.data.weigh(self.learned.factors())
         if saved is not None and len(saved["random"]) == trainer.world_size:
             for source, state in zip(
                 randomness.torch_sources(pl_module.device), saved["random"][trainer.global_rank], strict=False
             ):
                 source.set_state(state.cpu())
 
-    def _screen(self) -> None:
+    def _screens(self) -> bool:
         """A loss that is not finite would ruin the training. A pass to find it pays only in one of an epoch or more."""
-        if not self.learned.is_grouped and self._planned >= len(self.data):
-            self.learned.is_broken |= self.scorer.broken()
-            self.data.weigh(self.learned.factors())
+        return self._planned >= len(self.data)
 
     def _find_validation(self, trainer: Trainer) -> FoldLoader:
         found = Loaders(trainer).find_validation(index=split_loader_index(self._objective[0])[1])

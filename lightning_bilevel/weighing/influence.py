@@ -19,6 +19,7 @@ from lightning_bilevel.derivatives.survey import graph_nodes
 from lightning_bilevel.derivatives.torch_compat import internals
 from lightning_bilevel.derivatives.torch_compat.kernels import differentiable_in_evaluation, true_float32
 from lightning_bilevel.errors import SetupError, listing
+from lightning_bilevel.ordinary.loss_values import layers_with_weights
 from lightning_bilevel.ordinary.steps import RETURNED, UpperLoss, choose_loss, run_step, run_upper, split_loader_index
 from lightning_bilevel.training.loss_context import BatchTransfer
 
@@ -130,12 +131,9 @@ class Influence:
 
         numbers = itertools.count()
         with ExitStack() as stack:
-            for layer in self._module.modules():
-                if next(layer.parameters(recurse=False), None) is not None and not isinstance(
-                    layer, torch.jit.ScriptModule
-                ):
-                    hook = layer.register_forward_hook(lambda _, __, output: apply_to_collection(output, Tensor, cut))
-                    stack.enter_context(hook)
+            for layer in layers_with_weights(self._module):
+                hook = layer.register_forward_hook(lambda _, __, output: apply_to_collection(output, Tensor, cut))
+                stack.enter_context(hook)
             loss = self._training_loss(batch, side)
         ends = [] if loss is None or not loss.requires_grad else internals.leaves(list(graph_nodes([loss]))) or []
         leaves = sorted((end for end in ends if id(end) in order), key=lambda end: order[id(end)])

@@ -56,10 +56,7 @@ class Weighing(Result):
         table, lines = self.table, [self.verdict]
         if not self.helped:
             lines.append("So `module` is the plain training, and the weights are left as they were.")
-        broken, worst = (
-            table.index[table.score == 0],
-            table[table.score > 0].nsmallest(_NAMED, "score"),
-        )
+        broken, worst = table.index[table.score == 0], table[table.score > 0].nsmallest(_NAMED, "score")
         if len(broken):
             lines.append(f"The loss is not finite for {len(broken):,} samples, which are left out: {_names(broken)}.")
         if self.shares and len(table) <= _BARS:

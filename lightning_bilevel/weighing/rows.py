@@ -91,11 +91,8 @@ class IndexedData:
     def advance(self, batch_index: int, is_last: bool) -> None:
         """The training has used one more batch."""
         size = self._size(batch_index)
-        self._queue, self._used, self._batches = (
-            self._queue[size:],
-            self._used + size,
-            0 if is_last else batch_index + 1,
-        )
+        self._queue, self._used = self._queue[size:], self._used + size
+        self._batches = 0 if is_last else batch_index + 1
 
     def state_dict(self) -> dict[str, Any]:
         return {

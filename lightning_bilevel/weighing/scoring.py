@@ -35,7 +35,7 @@ class Scorer:
         if self.data.keys is not None:
             return
         is_batched = self.data.own.batch_sampler is not None
-        rows = self._drawn()[: _PROBED if is_batched else 1].tolist()
+        rows = self.drawn()[: _PROBED if is_batched else 1].tolist()
         batch, single = map(self.influence.transfer, self.data.read([rows, rows[:1]]))
         self._has_rows = len(rows) > 1 and self.influence.of_rows(batch, len(rows)) is not None
         if is_batched:  # An odd number, so that no other axis of an output is likely to be as long.
@@ -48,7 +48,7 @@ class Scorer:
 
     def round(self, number: int, interval: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
         """The units whose turn it is, their influence and their hardness."""
-        rows, units = interval * self.data.batch_size * self.ranks.size, self._drawn()
+        rows, units = interval * self.data.batch_size * self.ranks.size, self.drawn()
         if self.data.keys is None:
             count = math.ceil(rows * (_SHARE if self._has_rows else _SINGLY))
         else:
@@ -90,7 +90,7 @@ class Scorer:
 
     def broken(self) -> Tensor:
         """Which rows have a loss that is not finite. Only the batches that have one are looked at row by row."""
-        rows, found = self._drawn(), torch.zeros(len(self.data.mass), dtype=torch.bool)
+        rows, found = self.drawn(), torch.zeros(len(self.data.mass), dtype=torch.bool)
         losses = self._over(
             rows, self._chunk, lambda chunk, batch: torch.full((1, len(chunk)), self.influence.loss(batch)), 1
         )
@@ -100,7 +100,7 @@ class Scorer:
             raise SetupError("The training loss is not finite for any sample. Check the data and the starting weights.")
         return found
 
-    def _drawn(self) -> Tensor:
+    def drawn(self) -> Tensor:
         """The units that the user's own sampler draws at all."""
         return self.data.mass.nonzero()[:, 0]  # type: ignore[no-any-return]
 

@@ -52,10 +52,8 @@ class Screening(DataWeighting):
     def _prepare(self) -> None:
         self.data.loads_ahead = False
 
-    def _screen(self) -> None:
-        if not self.learned.is_grouped:
-            self.learned.is_broken |= self.scorer.broken()
-            self.data.weigh(self.learned.factors())
+    def _screens(self) -> bool:
+        return True
 
 
 class Screened(DataWeighting):
@@ -68,8 +66,8 @@ class Screened(DataWeighting):
     def _prepare(self) -> None:
         self.learned.is_broken |= self.is_broken
 
-    def _screen(self) -> None:
-        """The dry run has done that."""
+    def _screens(self) -> bool:
+        return False  # The dry run has done that.
 
     def _round(self, trainer: Trainer, number: int) -> None:
         if self.learns:
@@ -99,7 +97,7 @@ def measure(factory: Factory, with_losses: bool, fit: Fit) -> Outcome:
     scores = held_out_scores(part, fit.validate) if factory.holds_out else [fit.score]
     if callback is None or not with_losses:
         return Outcome(scores, callback and callback.learned.factors())
-    units, losses = callback.data.mass.nonzero()[:, 0], torch.full_like(callback.data.mass, math.nan)
+    units, losses = callback.scorer.drawn(), torch.full_like(callback.data.mass, math.nan)
     with callback.influence.session(0):
         if callback.learned.is_grouped:
             losses[units] = callback.scorer.of_groups(units, _TABLE_BATCHES * callback.data.batch_size)[1]

@@ -82,7 +82,7 @@ class Noise(NamedTuple):
             sharpness = noise.sharpness
             belief = (sharpness * logits).softmax(1)
             posterior = (sharpness * logits + noise.evidence(labels, trusted)).softmax(1)
-            counts = torch.zeros_like(prior).index_add(0, first.clamp_min(0), posterior * (first >= 0)[:, None]).T
+            counts = torch.zeros_like(prior).index_add(0, first.clamp_min(0), posterior.where(first[:, None] >= 0, 0)).T
             counts = prior + _usual(_evened(self.worth * counts, (1 - float(belief.amax(1).mean())) * unanchored))
             centred = logits - (belief * logits).sum(1, keepdim=True)
             pull = _SHARPNESS_PRIOR * math.log(sharpness / _USUAL_SHARPNESS) / sharpness

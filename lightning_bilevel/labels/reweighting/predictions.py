@@ -8,21 +8,15 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from lightning_bilevel.derivatives import randomness
+from lightning_bilevel.derivatives import buffers, randomness
 from lightning_bilevel.derivatives.torch_compat.kernels import HALF
 
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Eval mode, after which every layer's mode and the random state are as before."""
-    modes = [(layer, layer.training) for layer in module.modules()]
-    try:
-        module.eval()
-        with randomness.preserved(randomness.HOST):
-            yield
-    finally:
-        for layer, training in modes:
-            layer.training = training
+    with buffers.evaluating(module), randomness.preserved(randomness.HOST):
+        yield
 
 
 def logits_of(module: nn.Module, batch: Any) -> Tensor:
