@@ -36,15 +36,20 @@ def find_doubt(training: Any, rows: Tensor, validation: Any, keys: list[Any]) ->
 
 def _summary(sample: Any) -> tuple[Any, float | None]:
     """A checksum of its input, and its class if it seems to have one."""
+    label = sample[1] if isinstance(sample, tuple | list) and len(sample) > 1 else None
     if isinstance(sample, Mapping):
-        parts, label = list(sample.values()), next((sample[key] for key in _LABELS if key in sample), None)
-    else:
-        parts = list(sample) if isinstance(sample, tuple | list) else [sample]
-        label = parts[1] if len(parts) > 1 else None
+        label = next((sample[key] for key in _LABELS if key in sample), None)
     numbers = _numbers(label)
-    content = b"".join(_bytes(part) for part in parts if np.size(_numbers(part)) > 1 or isinstance(part, str))
+    content = b"".join(_bytes(part) for part in _parts(sample) if np.size(_numbers(part)) > 1 or isinstance(part, str))
     is_label = numbers is not None and numbers.size == 1
     return zlib.crc32(content) if content else object(), float(numbers.item()) if is_label else None
+
+
+def _parts(item: Any) -> list[Any]:
+    """At any depth. A list of numbers is one."""
+    if not isinstance(item, Mapping | tuple | list) or _numbers(item) is not None:
+        return [item]
+    return [part for inner in (item.values() if isinstance(item, Mapping) else item) for part in _parts(inner)]
 
 
 def _numbers(item: Any) -> Any:

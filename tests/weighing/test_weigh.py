@@ -13,6 +13,7 @@ from torchmetrics import MeanMetric
 
 from lightning_bilevel import SetupError, WeightedSampler
 from lightning_bilevel.cli import main
+from lightning_bilevel.weighing.leaks import find_doubt
 from tests.support import trainer
 from tests.weighing.support import BAD, ROWS, Net, Noisy, blobs, brief_weigh, noisy, validation
 
@@ -82,6 +83,16 @@ def test_without_evidence_the_training_is_the_plain_one_and_the_weights_are_equa
     torch.manual_seed(0)
     trainer(-1, max_epochs=4, limit_val_batches=0).fit(module, train())
     assert loss(Net.load_from_checkpoint(found.checkpoint)) == loss(found.module) == loss(module)
+
+
+@pytest.mark.parametrize("is_leak", [True, False])
+def test_nested_inputs_tell_whether_rows_are_shared_and_their_file_names_do_not(is_leak):
+    def rows(inputs):
+        return [({"views": [one, -one]}, 0, f"{number}.png") for number, one in enumerate(inputs)]
+
+    training = torch.randn(100, 4)
+    held = rows(training[:50] if is_leak else torch.randn(50, 4))
+    assert bool(find_doubt(rows(training), torch.arange(100), held, list(range(50)))) == is_leak
 
 
 def test_a_sample_whose_loss_is_nan_is_named_and_spoils_no_other(no_plot):
