@@ -58,7 +58,7 @@ class BilevelAdapter(BilevelLightningModule):
     of `validation_step`, on the loader of `monitor` or else the first: the first of these that has a gradient.
 
     1. What it logs as `monitor`.
-    2. What it logs with "loss" in the name, or else what it returns.
+    2. What it logs with "loss" in the name, or else what it returns. That also comes before one of several terms.
     3. The loss of `training_step` on the validation batch, without dropout and under the starting values.
 
     A learned value that weighs or shifts that loss, and changes no prediction, has its starting value in f.

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from lightning_bilevel.errors import SetupError, listing
-from lightning_bilevel.ordinary.steps import RETURNED_LOSS
+from lightning_bilevel.ordinary.steps import RETURNED_LOSS, VALIDATION_LOSS
 from lightning_bilevel.training.packages import is_a
 
-_VALIDATION_LOSS = re.compile(r"(val[a-z]*[\W_]?)?loss([\W_]val[a-z]*)?(_epoch)?(/dataloader_idx_0)?", re.I)
 _LOWER = re.compile(r"loss|error|perplexity|(?<![a-z])(err|r?mse|mae|s?mape|nll|ppl|bpd|[wc]er|fid)(?![a-z])", re.I)
 _HIGHER = re.compile(
     r"accuracy|precision|recall|auroc|f1|dice|jaccard|reward|corr|bleu|rouge|psnr|ssim|ndcg"
@@ -22,7 +21,7 @@ def choose_monitor(validated: Sequence[str], callbacks: Sequence[Any], mode: str
     names = [name for name in validated if not (name.endswith("_epoch") and name[:-6] in validated)]
     names = [name for name in names if name != RETURNED_LOSS] or names
     losses = [] if mode == "max" else [name for name in names if "loss" in name.lower()]
-    plain = ["val_loss"] if "val_loss" in losses else list(filter(_VALIDATION_LOSS.fullmatch, losses))
+    plain = ["val_loss"] if "val_loss" in losses else list(filter(VALIDATION_LOSS.fullmatch, losses))
     watched = list({one.monitor for one in _watchers(callbacks) if one.monitor in validated})
     for found in (plain, losses, watched):
         if len(found) == 1:

@@ -27,6 +27,8 @@ RETURNED = ""
 """The name under which `run_step` gives the loss that a step returns."""
 RETURNED_LOSS = "returned_loss"
 """The name under which `LogReturned` logs it."""
+VALIDATION_LOSS = re.compile(r"(val[a-z]*[\W_]?)?loss([\W_]val[a-z]*)?(_epoch)?(/dataloader_idx_0)?", re.I)
+"""The names of the whole loss, and not of one of its terms."""
 _LARGEST_STATE = 2**22
 """A larger tensor among the attributes is data, which no step writes to."""
 
@@ -86,7 +88,9 @@ def choose_loss(logged: dict[str, Any], monitor: str | None, upper_loss: UpperLo
             f"{listing(filter(None, usable))}. Log or return it without `.item()` or `.detach()`."
         )
     losses = [name for name in usable if "loss" in name.lower()]
-    return next((name for name in [named, monitor, "val_loss", *losses, RETURNED] if name in usable), None)
+    whole = ["val_loss", *filter(VALIDATION_LOSS.fullmatch, losses)]
+    rest = [*losses, RETURNED] if sum("loss" in name.lower() for name in logged) == 1 else [RETURNED, *losses]
+    return next((name for name in [named, monitor, *whole, *rest] if name in usable), None)
 
 
 def call_step(module: LightningModule, step: str, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:

@@ -47,6 +47,22 @@ def test_the_losses_leave_the_metrics_the_lists_and_the_logs_alone():
     assert (module.seen, module.accuracy.update_count, problem.followed) == ([], 0, "`val_loss`")
 
 
+@pytest.mark.parametrize("whole", ["logged", "returned"])
+def test_f_is_the_whole_loss_and_not_the_first_of_its_terms(whole):
+    class Terms(Classifier):
+        def validation_step(self, batch, batch_idx):
+            logits = self.net(batch[0])
+            self.log("val/size_loss", size := logits.square().mean())
+            total = size + torch.nn.functional.cross_entropy(logits, batch[1])
+            self.log("val/loss", total if whole == "logged" else total.detach())
+            return total if whole == "returned" else None
+
+    problem, batch = BilevelAdapter(module := Terms(), ["class_weights"]), blobs(20, 0.5, 0).tensors
+    logits = module.eval().net(batch[0])
+    wanted = logits.square().mean() + torch.nn.functional.cross_entropy(logits, batch[1])
+    torch.testing.assert_close(problem.upper_loss(batch), wanted)
+
+
 class AccuracyOnly(Classifier):
     def validation_step(self, batch, batch_idx):
         self.log("val_acc", (self.net(batch[0]).argmax(1) == batch[1]).float().mean())
