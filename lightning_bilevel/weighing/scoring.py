@@ -17,7 +17,9 @@ _SHARE, _GROUP_SHARE = 0.75, 0.15
 """The rows that a round scores, over those that were trained on since the last. Each takes two forward passes."""
 _SINGLY = 0.25
 """The same where each row needs passes of its own."""
-_LEAST_GROUPS, _LEAST_ROWS, _PROBED = 16, 4, 5
+_LEAST_UNITS = 16
+"""In a round. A step of the weights compares its units with each other."""
+_LEAST_ROWS, _PROBED = 4, 5
 _OUTPUTS = 2**20
 """A pass has twice the rows of a batch, or down to half where its outputs would be more numbers than this."""
 
@@ -52,8 +54,8 @@ class Scorer:
         if self.data.keys is None:
             count = math.ceil(rows * (_SHARE if self._has_rows else _SINGLY))
         else:
-            count = max(_LEAST_GROUPS, interval * self.ranks.size // 2)
-        if count < len(units):
+            count = interval * self.ranks.size // 2
+        if (count := max(count, _LEAST_UNITS)) < len(units):
             order = torch.randperm(len(units), generator=torch.Generator().manual_seed(derive_seed(seed, "turns")))
             units = units[order[(number * count + torch.arange(count)) % len(units)]]
         if self.data.keys is None:

@@ -116,12 +116,28 @@ def test_an_epoch_keeps_its_length_and_the_user_s_sampler_is_the_start():
     )
 
 
+def test_rows_outside_a_subset_sampler_are_never_drawn():
+    weights = weighed(Net(), noisy(sampler=data.SubsetRandomSampler(range(300)))).weights
+    assert not weights[300:].any() and average_precision_score(BAD[:300], -weights[:300]) > 0.85
+
+
+def test_a_dataset_of_ready_batches_has_a_weight_for_each():
+    batches = [blobs(20, number, number % 3 == 0)[:] for number in range(18)]
+    weights = weighed(Net(), DataLoader(batches, batch_size=None, shuffle=True), steps=90).weights
+    assert weights[::3].max() < min(weights[1::3].min(), weights[2::3].min())
+
+
 class Stream(data.IterableDataset):
     def __init__(self, rows):
         self.rows = rows
 
     def __iter__(self):
         return iter(self.rows)
+
+
+class SizedStream(Stream):
+    def __len__(self):
+        return len(self.rows)
 
 
 PARTS = [blobs(300, 2, 1), blobs(100, 3)]
@@ -133,6 +149,7 @@ PARTS = [blobs(300, 2, 1), blobs(100, 3)]
         (data.ConcatDataset(PARTS), "datasets", 1),
         (data.ConcatDataset(PARTS), ["scraped"] * 300 + ["checked"] * 100, "checked"),
         (data.ChainDataset([Stream(part) for part in PARTS]), "datasets", 1),
+        (data.ChainDataset([SizedStream(part) for part in PARTS]), "datasets", 1),
     ],
 )
 def test_the_share_goes_to_the_good_source(dataset, groups, good):
