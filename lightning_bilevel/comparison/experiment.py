@@ -28,7 +28,7 @@ from lightning_bilevel.module import BilevelLightningModule
 from lightning_bilevel.solvers import AdaptiveTPHSD, Solver, storage
 from lightning_bilevel.training.callback_lists import callback_list
 from lightning_bilevel.training.copying import copy_module
-from lightning_bilevel.training.fingerprint import Fingerprint
+from lightning_bilevel.training.fingerprint import fingerprint
 from lightning_bilevel.training.history import device_config_of
 from lightning_bilevel.training.side_runs import SILENT, LossesOnly, fresh_options
 
@@ -67,10 +67,8 @@ class Experiment:
     @cached_property
     def _digest(self) -> str:
         """Taken after the first probe, which has set the data up."""
-        fingerprint = Fingerprint()
         with randomness.seeded(0):
-            parts = fingerprint.of([self._module(), self.data, self.val_dataloaders, sorted(self.options.items())])
-        return repr((parts, fingerprint.of_variables()))
+            return fingerprint([self._module(), self.data, self.val_dataloaders, sorted(self.options.items())])
 
     def run(
         self, name: str, solver: Solver[Any], seed: int, steps: int, full: bool = True, refit: bool = False

@@ -62,12 +62,12 @@ def softest_direction(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum) 
     return least_direction(lambda w: oracle.product(lower, w).y, _start(oracle, lower), spectrum)
 
 
-def leave_saddle(oracle: Oracle, lower: LowerGradient, spectrum: Spectrum | None = None) -> Pair | None:
+def leave_saddle(oracle: Oracle, lower: LowerGradient) -> Pair | None:
     """A nearby point with a lower g, along the direction of least curvature and on the side that f prefers.
 
     None means that there is none. Comparing values exposes an inflection point as well as a saddle or a maximum.
     """
-    spectrum = spectrum or curvature(oracle, lower, _LANCZOS_ITERATIONS, _LANCZOS_TOLERANCE)
+    spectrum = curvature(oracle, lower, _LANCZOS_ITERATIONS, _LANCZOS_TOLERANCE)
     if (direction := softest_direction(oracle, lower, spectrum)) is None:
         return None
     value, residual, size = oracle.read(lower.value, lower.feasibility, oracle.problem.length + lower.point.y.norm())

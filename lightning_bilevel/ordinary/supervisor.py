@@ -163,7 +163,7 @@ class Supervisor(LossesOnly, Generic[T]):
             raise SetupError(NO_VALIDATION)
         if self.factory.is_bilevel and validation is not None:
             with randomness.preserved(randomness.HOST), loaders.undisturbed():
-                own, other = (next(iter(source), None) for source in (loaders.sources()[0], validation))
+                own, other = loaders.first_batch(), next(iter(validation), None)
             if is_pair(own) or len(list(tensors_in(own))) != len(list(tensors_in(other))):
                 return
         loaders.validation = validation

@@ -56,11 +56,9 @@ class Loaders:
                 found = owner.val_dataloader()
         return next(iter(each_loader(given if found is None else found)[index:]), None)
 
-    def sources(self) -> list[Any]:
-        """Every loader, or for a `PairedLoader` one pass over each level."""
-        if isinstance(self._source, PairedLoader):
-            return [self._source.one_pass(level) for level in ("upper", "lower")]
-        return [] if isinstance(self._source, NoData) else each_loader(self._source)
+    def first_batch(self) -> Any:
+        """Of the first training loader, where those are not paired."""
+        return next(iter(each_loader(self._source)[0]), None)
 
     def batches(self, level: Level, limit: int | None = None) -> Iterator[Any]:
         """One pass, as the losses get it: on the device, in the Trainer's precision, and through the user's hooks.

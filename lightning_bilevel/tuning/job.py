@@ -213,7 +213,7 @@ def _loss(fit: Fit, level: Level) -> Any:
 
 def _check_levels(factory: Factory, fit: Fit, validates: bool, notes: list[str]) -> None:
     loaders = fit.loaders
-    if not loaders.is_paired() and loaders.validation is None and not is_pair(next(iter(loaders.sources()[0]), None)):
+    if not loaders.is_paired() and loaders.validation is None and not is_pair(loaders.first_batch()):
         raise SetupError(
             "One loader feeds both the upper and the lower loss, so `tune` would judge x on the training data. Pass "
             'a DataModule with a `val_dataloader`, or {"upper": val_loader, "lower": train_loader}. If the two losses '

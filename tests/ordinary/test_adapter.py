@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_bilevel import BOME, AdaptiveTPHSD, BilevelAdapter, SetupError, certify, compare, refit
 from tests.ordinary_support import Classifier, LeastSquares, Skewed, blobs
-from tests.support import fit
+from tests.support import fit, trainer
 from tests.tuning_support import BEST, LEAST, TRAIN, VALIDATION, exact_loss
 
 
@@ -61,6 +61,20 @@ def test_f_is_the_whole_loss_and_not_the_first_of_its_terms(whole):
     logits = module.eval().net(batch[0])
     wanted = logits.square().mean() + torch.nn.functional.cross_entropy(logits, batch[1])
     torch.testing.assert_close(problem.upper_loss(batch), wanted)
+
+
+def test_forward_and_test_step_see_the_present_values():
+    class Tested(Classifier):
+        def forward(self):
+            return self.class_weights
+
+        def test_step(self, batch):
+            self.log("weight", self.class_weights[0])
+
+    problem = BilevelAdapter(Tested(), ["class_weights"])
+    problem.x[0].data.fill_(3).log_()
+    assert problem().tolist() == pytest.approx([3, 3])
+    assert trainer(1).test(problem, DataLoader(blobs(20, 0.5, 0), 20), verbose=False) == [pytest.approx({"weight": 3})]
 
 
 class AccuracyOnly(Classifier):
