@@ -30,6 +30,7 @@ _ROUNDS, _VALIDATION_ROWS = {False: 30, True: 16}, {False: 0.25, True: 0.05}
 """By whether there are groups: the rounds, and the validation rows of each over the rows trained on since the last."""
 _LEAST_BATCHES, _UNKNOWN_LENGTH = 4, 3000
 _LOGGED_SHARES = 50
+_ONE_LOADER = 'Only one training loader can be weighed. Pass it bare, or a ConcatDataset and `groups="datasets"`.'
 
 
 class DataWeighting(Callback):
@@ -86,7 +87,7 @@ class DataWeighting(Callback):
                 f"The weights act through a DataLoader's sampler, but the data are a {type(loader).__name__}."
             )
         if self.data is not None and trainer.train_dataloader is None:
-            raise SetupError('Only one training loader can be weighed. Pass a ConcatDataset, and `groups="datasets"`.')
+            raise SetupError(_ONE_LOADER)
         if self.data is not None:
             self.data.use(loader)
             return self.data.loader()
@@ -109,6 +110,8 @@ class DataWeighting(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         trainer.check_val_every_n_epoch = self._every
+        if not isinstance(trainer.train_dataloader, DataLoader):
+            raise SetupError(_ONE_LOADER)
         batches = trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
         self._planned = batches if 0 < batches < math.inf else _UNKNOWN_LENGTH
         # Early stopping may end a fit long before its plan, so no epoch goes without a round.

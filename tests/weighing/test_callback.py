@@ -181,6 +181,7 @@ class Buckets(data.BatchSampler):
         (noisy, [0, 1], "one key for each of 400"),
         (noisy, "datasets", "ConcatDataset"),
         (noisy, [0] * ROWS, "only one key"),
+        (lambda: {"only": noisy()}, None, "Pass it bare"),
         (lambda: DataLoader(Stream(PARTS[0]), 50), None, "A stream has no index"),
         (lambda: DataLoader(PARTS[0], batch_sampler=Buckets(range(300), 50, False)), None, "how often Buckets draws"),
         (lambda: [noisy(), noisy()], None, "Only one training loader"),
