@@ -302,6 +302,12 @@ def test_and_nothing_is_said_of_sound_labels(label, messages):
     assert "misspelling" not in messages.getvalue()
 
 
+def test_without_the_extra_for_text_the_column_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    with pytest.raises(SetupError, match=r"(?s)Install the extra `models`.*'other' is text. --ignore"):
+        loaded(with_column(lambda row: f"a few words that say something, for the {row}th time"))
+
+
 @pytest.mark.parametrize(
     ("names", "classes"), [(["yes", "no"], ["no", "yes"]), (["Y", "N"], ["N", "Y"]), (["EU", "AS"], ["AS", "EU", "NA"])]
 )

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.stats import chi2
 from torch import Tensor
 
-from lightning_bilevel.errors import listing, quoted
+from lightning_bilevel.errors import SetupError, listing, quoted
 from lightning_bilevel.labels.cleaning import encoders
 from lightning_bilevel.labels.cleaning.columns import Column, Role, role_of
 from lightning_bilevel.labels.cleaning.label_checks import warn_of_leak
@@ -64,7 +64,7 @@ class Features:
             elif role == Role.VECTORS and column.vectors is not None:
                 (embeddings if column.vectors.shape[1] > NARROW else blocks).append(_filled(column, column.vectors))
             elif role == Role.TEXT:
-                embeddings.append(standardised(self._text_encoder.encode([*column.spellings, ""])[column.codes]))
+                embeddings.append(self._texts(column))
             elif paths:
                 embeddings.append(self._images(column, paths))
         self.tabular = len(blocks) > 1
@@ -78,6 +78,12 @@ class Features:
     @cached_property
     def _text_encoder(self) -> encoders.TextEncoder:
         return encoders.TextEncoder(None if self._has_images else self.model)
+
+    def _texts(self, column: Column) -> Tensor:
+        try:
+            return standardised(self._text_encoder.encode([*column.spellings, ""])[column.codes])
+        except SetupError as error:
+            raise SetupError(f"{error}\nThe column {quoted(column.name)} is text. --ignore leaves it out.") from error
 
     def _images(self, column: Column, paths: list[Path]) -> Tensor:
         features = encoders.encode_images(paths, self.model, self.image_size, "These count as gaps")[0]
