@@ -96,7 +96,7 @@ def saved_bytes(learner: FewShotLearner, batch: Any) -> int:
     """The most that autograd holds at one time."""
     sizes = {"now": 0, "most": 0}
 
-    class RepeatedBatch:
+    class Held:
         def __init__(self, tensor: Tensor) -> None:
             self.tensor = tensor.detach()
             sizes["now"] += tensor.nbytes
@@ -105,7 +105,7 @@ def saved_bytes(learner: FewShotLearner, batch: Any) -> int:
         def __del__(self) -> None:
             sizes["now"] -= self.tensor.nbytes
 
-    with torch.autograd.graph.saved_tensors_hooks(RepeatedBatch, lambda held: held.tensor):
+    with torch.autograd.graph.saved_tensors_hooks(Held, lambda held: held.tensor):
         learner.query_loss(batch).backward()
     return sizes["most"]
 
