@@ -24,7 +24,7 @@ _NUMBERS = {
     for decimal, group in ((".", ","), (",", "."))
 }
 _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d(\.\d+)?)?|p\d+dt[\d.hms]+")
-_QUANTITY = re.compile(r"[-+]?[\d.,]+(?!e[-+]?\d)( ?°?[^\W\d_][\w/]{0,9})")
+_QUANTITY = re.compile(r"[-+]?[\d.,]++(?!e[-+]?\d)( ?°?[^\W\d_][\w/]{0,9})")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"([a-z]+,? )?(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{2,4}}|\d\d?[a-z.]*[- ]{_MONTH}[- ,]+\d{{2,4}}"

@@ -97,7 +97,8 @@ class Table:
         *above, last = self.given.values()
         names = {*above, last}
         gaps = {name for name in names if cells.is_gap(plain(name))}
-        gaps |= {name for name in names.difference(above) if _TOTAL.fullmatch(plain(name))}
+        if _TOTAL.fullmatch(plain(last)) and last not in above:
+            gaps.add(last)
         if any(math.isnan(cells.number(plain(name), ".")) for name in names - gaps):
             gaps = {name for name in gaps if plain(name) not in _CLASS_LIKE}
         if not any(len(name) > 1 and name.isupper() for name in names - gaps - {"NA"}):
