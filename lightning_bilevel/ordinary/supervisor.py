@@ -243,7 +243,7 @@ class Supervisor(LossesOnly, Generic[T]):
 
     def _validate(self, trainer: Any, folds: Folds | None) -> float:
         ranks, loaders = Ranks.of(trainer), each_loader(trainer.val_dataloaders)
-        parts = [one if isinstance(one, FoldLoader) else FoldLoader(one, ranks, self._loaders.limit) for one in loaders]
+        parts = [FoldLoader.around(one, ranks, self._loaders.limit) for one in loaders]
         parts = parts if folds is None else [part.of(folds) for part in parts]
         batches = parts if self.steps is None else [list(islice(part, 2)) for part in parts]
         with self.factory.own_loss(trainer.lightning_module):

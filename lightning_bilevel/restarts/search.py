@@ -54,7 +54,7 @@ def multistart(
     check_module(module := uncompiled(module))
     starts, seed = check_count("starts", starts), check_count("seed", seed, at_least=0)
     search = _Search(module, data, {"max_steps": check_count("max_steps", max_steps), **trainer_options}, seed)
-    sources = randomness.HOST + randomness.torch_sources(device_config_of(module).device)[1:]
+    sources = randomness.all_sources(device_config_of(module).device)
     bar = bars.progress(None, total=starts, desc="Starts", leave=False)
     with randomness.preserved(sources), quiet_trainer(), bar:
         queue = draw_starts(search.problem, starts, seed)

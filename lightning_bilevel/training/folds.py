@@ -50,6 +50,11 @@ class FoldLoader:
             limit = max(int(limit * len(loader)), 1) if limit < 1 else None
         self.loader, self.ranks, self.limit, self.folds = loader, ranks, limit, ALL
 
+    @staticmethod
+    def around(loader: Any, ranks: Ranks, limit: float | None) -> "FoldLoader":
+        """One that is in folds already keeps them, and its limit."""
+        return loader if isinstance(loader, FoldLoader) else FoldLoader(loader, ranks, limit)
+
     def of(self, folds: Folds) -> "FoldLoader":
         self._rows  # noqa: B018  # So that the copies share them.
         (twin := copy.copy(self)).folds = folds

@@ -88,7 +88,7 @@ class Loaders:
             rows = loader.upper_loader() if isinstance(loader, PairedLoader) else loader
             ranks, is_one = Ranks.of(self._trainer), each_loader(rows) == [rows]
             limit = self.limit if loader is self.validation and self.limit else self._most_batches(loader)
-            part = rows if isinstance(rows, FoldLoader) else FoldLoader(rows, ranks, limit)
+            part = FoldLoader.around(rows, ranks, limit)
             self._part = loader, part if is_one and self.has_data() else None
         return self._part[1]
 

@@ -141,11 +141,7 @@ class DataWeighting(Callback):
         found = Loaders(trainer).find_validation(index=split_loader_index(self._objective[0])[1])
         if found is None:
             raise SetupError(NO_VALIDATION)
-        return (
-            found
-            if isinstance(found, FoldLoader)
-            else FoldLoader(found, Ranks.of(trainer), trainer.limit_val_batches or None)
-        )
+        return FoldLoader.around(found, Ranks.of(trainer), trainer.limit_val_batches or None)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self._batches += 1
